@@ -1,0 +1,11 @@
+"""Maximum likelihood mean and covariance of multivariate normal data with missing cells.
+
+The public names are listed in `__init__.pyi`. They load on first use, so that importing the package
+is quick and the command line can print its help without JAX.
+"""
+
+import lazy_loader as _lazy_loader
+
+__version__ = "0.1.0"
+
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

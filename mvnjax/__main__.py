@@ -1,0 +1,5 @@
+"""`python -m mvnjax`."""
+
+from mvnjax.cli import main
+
+raise SystemExit(main())

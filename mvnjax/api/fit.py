@@ -1,0 +1,81 @@
+"""`fit`: the estimate as a pure function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import ArrayLike
+
+from mvnjax.core.arrays import on_host
+from mvnjax.core.blocks import PatternBlocks
+from mvnjax.core.implicit import with_derivative
+from mvnjax.core.likelihood import check_moments
+from mvnjax.core.prepare import make_blocks
+from mvnjax.core.problem import Moments, Problem
+from mvnjax.core.result import Fit, Status
+from mvnjax.errors import ValidationError
+from mvnjax.memory import require_memory
+from mvnjax.solvers.drive import solve
+from mvnjax.solvers.em import EM
+from mvnjax.solvers.interface import Solver
+
+DEFAULT_SOLVER = EM()
+
+
+def fit(
+    x: ArrayLike | PatternBlocks,
+    solver: Solver = DEFAULT_SOLVER,
+    *,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike = 0.0,
+    start: tuple[ArrayLike, ArrayLike] | None = None,
+) -> Fit:
+    """The maximum likelihood mean and covariance, safe under `jit`, `vmap` and `grad`.
+
+    It computes in the dtype of `x`, never prints, and raises only for a malformed call. Data that
+    cannot be fitted give a `status` that says why.
+
+    Args:
+        x: An (n, p) array with NaN for missing cells, or blocks from `prepare`.
+        solver: How to find the maximum.
+        weights: (n,) frequencies. Blocks already hold theirs.
+        ridge: The weight, in rows, of a prior with the observed variances and no correlation.
+        start: A mean and a positive definite covariance to start from.
+    """
+    check_solver(solver)
+    if isinstance(x, PatternBlocks) and weights is not None:
+        raise ValidationError("Blocks already hold their weights. Pass weights to prepare, not to fit.")
+    if np.ndim(ridge) != 0:
+        raise ValidationError("ridge must be one number. Use vmap to fit with several.")
+    blocks = x if isinstance(x, PatternBlocks) else make_blocks(x, weights)
+    if on_host(blocks.columns.counts) and jax.default_backend() == "cpu":
+        require_memory(solver.floats_needed(*blocks.columns.means.shape[::-1]), f"Fitting {blocks.p} columns")
+    if start is not None:
+        if not isinstance(start, tuple | list) or len(start) != 2:
+            raise ValidationError("start must be a pair (mean, cov).")
+        start = check_moments(*start, blocks)
+    ridge = np.asarray(ridge, blocks.dtype) if on_host(ridge) else jnp.asarray(ridge, blocks.dtype)
+    return fit_problem(solver, Problem(blocks, ridge), start)
+
+
+def check_solver(solver: Any) -> None:
+    if not isinstance(solver, Solver):
+        raise ValidationError(
+            f"solver must be a solver object such as mvnjax.EM() or mvnjax.BFGS(), but got {solver!r}."
+        )
+
+
+@jax.jit
+def fit_problem(solver: Solver, problem: Problem, start: Any = None) -> Fit:
+    blocks = problem.blocks
+    if start is not None:
+        start = Moments(*(part.astype(blocks.dtype) for part in blocks.columns.standardise(*start)))
+    state = solve(*lax.stop_gradient((solver, problem, start)))
+    converged = state.status == Status.converged
+    mean, cov, loglik = with_derivative(problem, state.point, converged)
+    mean, cov = blocks.columns.restore(mean, cov)
+    jacobian = blocks.columns.log_jacobian()
+    loglik = loglik - jnp.where(converged, jacobian, lax.stop_gradient(jacobian))
+    return Fit(mean if blocks.grouped else mean[0], cov, loglik, state.n_iter, converged, state.status)

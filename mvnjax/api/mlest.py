@@ -1,0 +1,109 @@
+"""`mlest`: the estimate for a user's table, checked and explained."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from mvnjax.api.backend import choose_platform, float64_on
+from mvnjax.api.diagnosis import diagnose
+from mvnjax.api.estimate import Job, estimate
+from mvnjax.api.options import Choice, as_ridge, resolve
+from mvnjax.api.progress import Progress
+from mvnjax.api.sample import Sample
+from mvnjax.api.solution import MVNSolution
+from mvnjax.core.arrays import correlation
+from mvnjax.errors import ValidationError
+from mvnjax.wording import issue
+
+
+def mlest(
+    data: Any,
+    *,
+    algorithm: str = "auto",
+    backend: str | None = None,
+    method: str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    regularize: bool = True,
+    verbose: bool = False,
+    solver: Any = None,
+    weights: Any = None,
+    ridge: float = 0.0,
+    start: Any = None,
+) -> MVNSolution:
+    """The maximum likelihood mean and covariance of a table with missing cells, in float64.
+
+    Args:
+        data: An (n, p) array with NaN for missing cells, a data frame, or an `MVNDesign`.
+        algorithm: `auto` (the closed form if the data are monotone, else EM), `em`, `direct`, or
+            `monotone` (also spelled `epem`).
+        backend: `cpu` (the default), `gpu`, `tpu`, or `auto`: an accelerator if there is one and the
+            table has over 10 columns and 100 rows.
+        method: `BFGS` (the default), `L-BFGS-B`, `Nelder-Mead` or `Powell`. It implies `direct`, and
+            `em` ignores it.
+        tol: The distance from the maximum at which to stop, in standard deviations. The default is
+            1e-8, and 1e-5 for `L-BFGS-B`, `Nelder-Mead` and `Powell`.
+        max_iter: The most iterations. The default is 10,000, and 100,000 for those three methods.
+        regularize: Whether a singular covariance gives a warning (True) or an error (False).
+        verbose: Show progress on standard error.
+        solver: A solver object such as `EM(tol=1e-10)`, in place of `algorithm`.
+        weights: (n,) frequencies: weight 2 is a repeated row. They are not survey weights.
+        ridge: The weight, in rows, of a prior with the observed variances and no correlation. Any
+            positive value makes a maximum exist.
+        start: A mean and a positive definite covariance to start from.
+
+    Raises:
+        ValidationError: The data or the options cannot be used.
+        SingularCovarianceError: There is no maximum and `regularize` is False.
+    """
+    began = perf_counter()
+    choice, ridge = resolve(algorithm, method, solver, tol, max_iter), as_ridge(ridge)
+    sample = Sample.of(data, weights)
+    with Progress(0 if verbose else None) as progress:
+        solution = solve_sample(sample, choice, ridge, start, backend, regularize, progress, began)
+    issue(solution._notes)
+    return solution
+
+
+def solve_sample(
+    sample: Sample,
+    choice: Choice,
+    ridge: float = 0.0,
+    start: Any = None,
+    backend: str | None = None,
+    regularize: bool = True,
+    progress: Progress | None = None,
+    began: float | None = None,
+) -> MVNSolution:
+    """`mlest` for resolved options. The warnings are kept, but left to the caller to issue."""
+    checked = perf_counter()
+    platform = choose_platform(backend, sample.n, sample.p)
+    job = Job(sample, choice, ridge, _as_start(start, sample), progress or Progress(None))
+    with float64_on(platform):
+        result = estimate(job)
+    solved = perf_counter()
+    notes = [*sample.notes, *diagnose(sample, result, regularize)]
+    began = checked if began is None else began
+    timing = {"checks": checked - began, "solver": solved - checked, "total_seconds": perf_counter() - began}
+    return MVNSolution(sample, result, ridge, platform, notes, timing)
+
+
+def _as_start(start: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray] | None:
+    if start is None:
+        return None
+    p = sample.p
+    shapes = [(p,) if sample.table.classes is None else (sample.n_classes, p), (p, p)]
+    wanted = f"start must be a pair (mean, cov) of finite arrays with shapes {shapes[0]} and {shapes[1]}."
+    try:
+        mean, cov = (np.asarray(part, float) for part in start)
+    except (TypeError, ValueError) as error:
+        raise ValidationError(wanted) from error
+    if [mean.shape, cov.shape] != shapes or not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+        raise ValidationError(wanted)
+    scaled = correlation(cov) if (np.diagonal(cov) > 0).all() else -np.eye(p)
+    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < 1e-12:
+        raise ValidationError(
+            "The start's covariance must be symmetric and positive definite. Try its diagonal."
+        )
+    return mean, cov

@@ -1,0 +1,96 @@
+"""The spellings of algorithm, method and solver, resolved into one choice."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvnjax.api.fit import check_solver
+from mvnjax.errors import ValidationError
+from mvnjax.solvers.bfgs import BFGS
+from mvnjax.solvers.em import EM
+from mvnjax.solvers.interface import Solver, as_limit, as_tolerance
+from mvnjax.solvers.monotone import Monotone
+from mvnjax.solvers.scipy_methods import SCIPY_METHODS, SciPyMethod
+from mvnjax.wording import listed
+
+# Each algorithm's solver, made from whichever of `tol` and `max_iter` were given.
+_SOLVERS: dict[str, Callable[..., Solver]] = {
+    "auto": EM,
+    "em": EM,
+    "direct": BFGS,
+    "monotone": lambda **_: Monotone(),
+}
+_ALGORITHM_OF = {EM: "em", BFGS: "direct", Monotone: "monotone"}
+_ALIASES = {"epem": "monotone"}
+_METHODS = {name.lower(): name for name in ("BFGS", *SCIPY_METHODS)}
+
+
+class Choice(NamedTuple):
+    algorithm: str
+    solver: Solver | SciPyMethod
+
+    @property
+    def method(self) -> str:
+        return self.solver.name if isinstance(self.solver, SciPyMethod) else type(self.solver).__name__
+
+
+def resolve(
+    algorithm: Any, method: Any = None, solver: Any = None, tol: Any = None, max_iter: Any = None
+) -> Choice:
+    """Also takes pystatistics' spellings: an algorithm as `method`, and a method as `solver`."""
+    algorithm = _algorithm(algorithm)
+    if isinstance(method, str) and method.lower() in (*_SOLVERS, *_ALIASES):
+        algorithm, method = _agree(algorithm, _algorithm(method), f"method={method!r}"), None
+    method = None if method is None else _method(method)
+    if isinstance(solver, str):
+        if method not in (None, _method(solver)):
+            raise ValidationError(
+                f"method={method!r} conflicts with solver={solver!r}. Give only one of them."
+            )
+        method, solver = _method(solver), None
+
+    limits: dict[str, Any] = {} if tol is None else {"tol": as_tolerance(tol)}
+    limits |= {} if max_iter is None else {"max_iter": as_limit(max_iter)}
+    if solver is not None:
+        check_solver(solver)
+        if limits or method:
+            raise ValidationError(
+                "A solver object conflicts with method, tol and max_iter. Set them on it: EM(tol=1e-10)."
+            )
+        implied = _ALGORITHM_OF.get(type(solver), "direct")
+        return Choice(_agree(algorithm, implied, f"solver={type(solver).__name__}()"), solver)
+    if method is not None and algorithm != "em":
+        algorithm = _agree(algorithm, "direct", f"method={method!r}")
+        if method in SCIPY_METHODS:
+            return Choice(algorithm, SciPyMethod(method, **limits))
+    return Choice(algorithm, _SOLVERS[algorithm](**limits))
+
+
+def as_ridge(ridge: Any) -> float:
+    ridge = ridge.item() if getattr(ridge, "shape", None) == () else ridge
+    if not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
+        raise ValidationError(f"ridge is a number of prior rows, from 0 up, but got {ridge!r}.")
+    return float(ridge)
+
+
+def _algorithm(name: Any) -> str:
+    key = str(name).lower()
+    if key not in (*_SOLVERS, *_ALIASES):
+        raise ValidationError(
+            f"Unknown algorithm {name!r}. The choices are {listed([*_SOLVERS, *_ALIASES])}."
+        )
+    return _ALIASES.get(key, key)
+
+
+def _method(name: Any) -> str:
+    if str(name).lower() not in _METHODS:
+        raise ValidationError(f"Unknown method {name!r}. The choices are {listed(_METHODS.values())}.")
+    return _METHODS[str(name).lower()]
+
+
+def _agree(algorithm: str, implied: str, cause: str) -> str:
+    if algorithm not in ("auto", implied):
+        raise ValidationError(f"algorithm={algorithm!r} conflicts with {cause}. Give only one of them.")
+    return implied

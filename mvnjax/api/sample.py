@@ -1,0 +1,88 @@
+"""The rows that a fit uses, with what is known about their patterns."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mvnjax.core.blocks import PatternBlocks
+from mvnjax.core.patterns import find_runs, monotone_order
+from mvnjax.core.prepare import host_blocks
+from mvnjax.core.table import Table
+from mvnjax.data.checks import as_weights, check_fittable
+from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.data.frames import Labelled
+from mvnjax.errors import MVNWarning
+from mvnjax.wording import counted
+
+
+class Sample:
+    """A weighted float64 table, sorted into runs.
+
+    `rows` is the user's own table. It is None when `table` only has the same sums.
+    """
+
+    def __init__(
+        self, table: Table, columns: tuple[Hashable, ...], rows: Labelled | None, n_classes: int = 1
+    ) -> None:
+        self.table, self.columns, self.rows, self.n_classes = table, columns, rows, n_classes
+        self.p = len(columns)
+        self.notes: list[MVNWarning] = []
+        runs = find_runs(np.isnan(table.values), table.classes)
+        weights = (
+            runs.sizes if table.weights is None else np.add.reduceat(table.weights[runs.order], runs.starts)
+        )
+        empty = runs.missing.all(1)
+        if empty.any():
+            self.notes.append(MVNWarning(f"Dropped {counted(weights[empty].sum(), 'row')} with no value."))
+            runs, weights = runs.select(np.flatnonzero(~empty)), weights[~empty]
+        self.runs, self.run_weights = runs, weights.astype(float)
+        self.n = float(weights.sum())
+
+    @classmethod
+    def of(
+        cls, data: Any, weights: Any = None, classes: np.ndarray | None = None, n_classes: int = 1
+    ) -> "Sample":
+        """The checked rows of a user's table, less those of weight 0."""
+        if isinstance(data, Sample):
+            return data
+        rows = table_of(MVNDesign.from_array(data))
+        table = Table(
+            rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes
+        )
+        if table.weights is not None and not table.weights.all():
+            table = table.select(table.weights > 0)
+            check_fittable(table.values, rows.columns, " among the rows with a positive weight")
+        return cls(table, rows.columns, rows, n_classes)
+
+    @cached_property
+    def blocks(self) -> PatternBlocks:
+        return host_blocks(self.table, self.runs, self.n_classes, np.dtype(float))
+
+    @cached_property
+    def monotone_order(self) -> np.ndarray | None:
+        too_many = len(self.runs.sizes) > self.p * self.n_classes
+        return None if too_many else monotone_order(self.runs.missing)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The weight of each column's observed cells."""
+        return np.einsum("k,kj->j", self.run_weights, ~self.runs.missing)
+
+    @cached_property
+    def pair_counts(self) -> np.ndarray:
+        """The weight of the rows that observe each pair of columns."""
+        present = (~self.runs.missing).astype(float)
+        return (present.T * self.run_weights) @ present
+
+    @property
+    def n_patterns(self) -> int:
+        missing = self.runs.missing
+        return 1 + int((missing[1:] != missing[:-1]).any(1).sum()) if self.n_classes > 1 else len(missing)
+
+    def unseen_pairs(self) -> np.ndarray:
+        """The pairs (i, j), i < j, that no row observes together."""
+        if 2 * self.counts.min() > self.n * (1 + 1e-9) or not self.runs.missing.any(1).all():
+            return np.empty((0, 2), int)
+        return np.argwhere(np.triu(self.pair_counts == 0))

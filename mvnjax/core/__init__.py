@@ -1,0 +1,1 @@
+"""Pattern blocks, small-matrix kernels and the likelihood. Arrays only: no frames or names."""

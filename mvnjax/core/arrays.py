@@ -1,0 +1,67 @@
+"""Helpers for code that runs on NumPy arrays on the host and on traced JAX arrays alike."""
+
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+AnyArray: TypeAlias = Any
+"""A NumPy array or a JAX array, traced or not."""
+
+
+def namespace(*arrays: AnyArray) -> ModuleType:
+    """`jax.numpy` if any of the arrays belongs to JAX, else `numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def on_host(*arrays: AnyArray) -> bool:
+    """Whether this process can read every value of the arrays now."""
+    return not any(
+        isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True)
+        for array in arrays
+    )
+
+
+def dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    """`a @ b` at full precision, which float32 products on GPU and TPU do not get by default."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def constant(array: AnyArray) -> AnyArray:
+    """The array without its derivative."""
+    return array if namespace(array) is np else jax.lax.stop_gradient(array)
+
+
+def ratio(numerator: AnyArray, denominator: AnyArray) -> AnyArray:
+    """Division that leaves the numerator where the denominator is 0, with finite derivatives."""
+    return numerator / namespace(denominator).where(denominator == 0, 1, denominator)
+
+
+def symmetric(matrix: AnyArray) -> AnyArray:
+    """The matrix, made exactly symmetric by mirroring its lower triangle."""
+    lower = np.tri(matrix.shape[-1], dtype=bool)
+    return namespace(matrix).where(lower, matrix, matrix.mT)
+
+
+def one_hot(classes: AnyArray, n_classes: int) -> AnyArray:
+    """(classes, rows) indicators."""
+    return classes == np.arange(n_classes, dtype=np.int32)[:, None]
+
+
+def choose(condition: AnyArray, if_true: Any, if_false: Any) -> Any:
+    """`where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def standard_deviations(cov: AnyArray) -> AnyArray:
+    xp = namespace(cov)
+    return xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))
+
+
+def correlation(cov: AnyArray) -> AnyArray:
+    """The correlation matrix, or a stack of them, with an exact 1 on the diagonal."""
+    sd = standard_deviations(cov)
+    scaled = ratio(cov, sd[..., :, None] * sd[..., None, :])
+    return namespace(cov).where(np.eye(cov.shape[-1], dtype=bool), 1, scaled)

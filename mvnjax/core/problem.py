@@ -1,0 +1,105 @@
+"""The objective that every solver minimises, on the standardised scale."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mvnjax.core.arrays import AnyArray, dot, ratio, symmetric
+from mvnjax.core.blocks import PatternBlocks
+from mvnjax.core.conditioning import Normal, factor
+from mvnjax.core.gaussian import Gaussian
+from mvnjax.core.likelihood import expected_sums
+from mvnjax.core.result import Status
+
+
+class Moments(NamedTuple):
+    mean: Float[Array, "G p"]
+    cov: Float[Array, "p p"]
+
+
+class Point(NamedTuple):
+    """The objective at one mean and covariance, with its slope in whitened coordinates.
+
+    A whitened move (a, B) leads to μ_g + L a_g / √share_g and Σ + L B Lᵀ, where Σ = LLᵀ. The
+    objective falls at the rate ⟨shift, a⟩ + ⟨excess, B⟩ / 2, and complete data would give it unit
+    curvature in every direction, whatever the units and correlations.
+    """
+
+    mean: Float[Array, "G p"]
+    cov: Float[Array, "p p"]
+    lower: Float[Array, "p p"]  # L
+    whiten: Float[Array, "p p"]  # L⁻¹
+    objective: Float[Array, ""]  # minus the penalised log likelihood, per row
+    loglik: Float[Array, ""]  # unpenalised
+    shift: Float[Array, "G p"]  # √share · L⁻¹ (mean of E[r])
+    excess: Float[Array, "p p"]  # L⁻¹ (mean of E[rrᵀ]) L⁻ᵀ − I
+    inflation: Float[Array, ""]  # how near to singular Σ is; 1 at best
+
+    def gradient_norm(self) -> Float[Array, ""]:
+        return ((self.shift**2).sum() + (self.excess**2).sum() / 2) ** 0.5
+
+
+class Problem(NamedTuple):
+    """Data and the weight k of the prior, which adds k (log|Σ| + tr Σ⁻¹D) to −2 log likelihood."""
+
+    blocks: PatternBlocks
+    ridge: AnyArray
+
+    @property
+    def weight(self) -> Float[Array, ""]:
+        """n + k."""
+        return self.blocks.columns.class_weights.sum() + self.ridge
+
+    @property
+    def root_share(self) -> Float[Array, "G 1"]:
+        share = ratio(self.blocks.columns.class_weights, self.weight)
+        return jnp.sqrt(jnp.where(share > 0, share, 1))[:, None]
+
+    def penalty(self, normal: Normal) -> Float[Array, ""]:
+        """log|Σ| + tr Σ⁻¹D."""
+        return normal.logdet + (jnp.diagonal(normal.precision) * self.blocks.columns.variances).sum()
+
+    def evaluate(self, mean: Float[Array, "G p"], cov: Float[Array, "p p"]) -> Point:
+        """One likelihood pass."""
+        normal, variances = factor(mean, cov), self.blocks.columns.variances
+        sums = expected_sums(normal, self.blocks)
+        collapse = jnp.diagonal(normal.precision) * variances
+        scatter = ratio(sums.scatter + self.ridge * jnp.diag(variances), self.weight)
+        return Point(
+            mean,
+            cov,
+            normal.lower,
+            normal.whiten,
+            ratio(sums.deviance + self.ridge * self.penalty(normal), 2 * self.weight),
+            -sums.deviance / 2,
+            dot(ratio(sums.residual, self.weight * self.root_share), normal.whiten.T),
+            dot(dot(normal.whiten, scatter - cov), normal.whiten.T),
+            # With several classes a variance can collapse with no correlation nearing 1.
+            jnp.maximum(normal.inflation, 1e-8 * collapse.max()),
+        )
+
+    def moved(self, point: Point, shift: Array, change: Array) -> Moments:
+        """Where the whitened move (shift, change) leads from a point."""
+        return Moments(
+            point.mean + dot(shift / self.root_share, point.lower.T),
+            symmetric(point.cov + dot(dot(point.lower, change), point.lower.T)),
+        )
+
+    def fault(self, otherwise: Status) -> Status:
+        """The status for data that cannot be fitted at all."""
+        columns = self.blocks.columns
+        status = Status.where((columns.variances == 0).any(), Status.constant_column, otherwise)
+        status = Status.where((columns.counts == 0).any(), Status.empty_column, status)
+        valid = columns.valid & (self.ridge >= 0) & jnp.isfinite(self.ridge)
+        return Status.where(valid, status, Status.invalid_input)
+
+    def parameter_gradient(self, point: Point) -> Gaussian:
+        """The gradient of the objective in the fields of the point's `Gaussian`."""
+        whiten = dot(point.excess, point.lower.T)
+        return Gaussian(
+            -dot(point.shift * self.root_share, point.whiten),
+            jnp.diagonal(whiten * point.whiten),
+            whiten[np.tril_indices(len(whiten), -1)],
+        )

@@ -1,0 +1,69 @@
+"""The likelihood pass with its results kept row by row."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from mvnjax.core.arrays import AnyArray, namespace, on_host
+from mvnjax.core.blocks import Block, PatternBlocks
+from mvnjax.core.conditioning import condition
+from mvnjax.core.likelihood import check_moments, standardised_normal
+from mvnjax.core.prepare import as_table, row_blocks
+
+
+class RowTerms(NamedTuple):
+    """What each row looks like given its observed cells, in the data's own units."""
+
+    filled: AnyArray  # (n, p): observed cells as they were, expectations elsewhere
+    variance: AnyArray  # (n, p): conditional; 0 for observed cells
+    distance: AnyArray  # (n,): r_Oᵀ Σ_OO⁻¹ r_O
+    logdet: AnyArray  # (n,): log|Σ_OO|
+
+
+def row_terms(mean: Any, cov: Any, x: Any, groups: Any = None) -> RowTerms:
+    """NumPy arrays if every input is concrete, else traced ones."""
+    table, observed, dtype = as_table(x, groups=groups)
+    blocks, seating = row_blocks(table, observed, 1 if groups is None else len(mean), dtype)
+    terms = _terms_by_place(*check_moments(mean, cov, blocks), blocks)
+    places = seating.places()
+    terms = RowTerms(*((np.asarray(term) if on_host(term) else term)[places] for term in terms))
+    xp = namespace(terms.filled)
+    return terms._replace(filled=xp.where(observed, table.values.astype(dtype), terms.filled))
+
+
+@jax.jit
+def _terms_by_place(mean: Array, cov: Array, blocks: PatternBlocks) -> RowTerms:
+    normal, columns = standardised_normal(mean, cov, blocks), blocks.columns
+
+    def terms(block: Block) -> RowTerms:
+        given = condition(normal, block, blocks.layout.widths)
+        residual = given.residual.transpose(1, 2, 0)
+        logdet = given.logdet + 2 * (block.observed.T * jnp.log(columns.scale)).sum(1)
+        return RowTerms(
+            mean.reshape(-1, blocks.p).astype(blocks.dtype)[block.classes] + columns.scale * residual,
+            jnp.broadcast_to(given.variance.T * columns.scale**2, residual.shape),
+            given.distance,
+            jnp.broadcast_to(logdet, given.distance.shape),
+        )
+
+    stacked = lax.map(jax.checkpoint(terms), blocks.stack)
+    return RowTerms(
+        *(jnp.where(columns.valid, term, jnp.nan).reshape(-1, *term.shape[3:]) for term in stacked)
+    )
+
+
+def conditional_mean(mean: ArrayLike, cov: ArrayLike, x: ArrayLike) -> Float[Array, "n p"]:
+    """`x` with each missing cell replaced by its expectation given the row's observed cells.
+
+    Observed cells are returned as they are, and a row with no value gets the mean.
+
+    Args:
+        mean: (p,).
+        cov: (p, p), positive definite.
+        x: An (n, p) array with NaN for missing cells.
+    """
+    return jnp.asarray(row_terms(mean, cov, x).filled)

@@ -1,0 +1,97 @@
+"""Weighted tables, and how a large pattern shrinks to a few rows with the same sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvnjax.core.arrays import AnyArray, ratio
+from mvnjax.core.patterns import Runs, positions
+
+_CELLS_AT_ONCE = 2**16  # half a megabyte, which stays in the cache
+_WORTH_SAVING = 256  # rows; a pass over fewer costs less than summing them
+
+
+class Table(NamedTuple):
+    """Rows with NaN for missing cells. The data are `values + offset`."""
+
+    values: AnyArray
+    weights: AnyArray | None = None
+    classes: AnyArray | None = None
+    offset: AnyArray = 0.0
+
+    def select(self, rows: np.ndarray) -> "Table":
+        values, weights, classes = (None if part is None else part[rows] for part in self[:3])
+        return Table(values, weights, classes, self.offset)
+
+
+def compress(table: Table, runs: Runs) -> tuple[Table, Runs]:
+    """Replace each run of more than p + 1 rows by p + 1 rows with its weight, mean and scatter.
+
+    The likelihood cannot tell the two tables apart. The new rows are stored around an offset from
+    the data, so that a mean of 1e9 does not cost them digits.
+    """
+    p = table.values.shape[1]
+    is_large = runs.sizes > p + 1
+    if (runs.sizes[is_large] - (p + 1)).sum() < _WORTH_SAVING:
+        return table, runs
+    small, large = runs.select(np.flatnonzero(~is_large)), runs.select(np.flatnonzero(is_large))
+    first_rows = large.order[large.starts]
+    anchors = table.values[first_rows]
+    offset = np.nan_to_num(anchors[large.missing.argmin(0), np.arange(p)])
+    weight, mean, cov = _moments_around(anchors, table, large)
+    rows = (anchors - offset + mean)[:, None] + _spread(cov)
+
+    sizes = np.concatenate([small.sizes, np.full(len(weight), p + 1)])
+    weights = np.ones(len(small.order)) if table.weights is None else table.weights[small.order]
+    sources = np.concatenate([small.order, np.repeat(first_rows, p + 1)])
+    compressed = Table(
+        np.concatenate([table.values[small.order] - offset, rows.reshape(-1, p)]),
+        np.concatenate([weights, np.repeat(weight / (p + 1), p + 1)]),
+        None if table.classes is None else table.classes[sources],
+        table.offset + offset,
+    )
+    return compressed, Runs(np.arange(len(sources)), sizes, np.concatenate([small.missing, large.missing]))
+
+
+def _moments_around(anchors: np.ndarray, table: Table, runs: Runs) -> tuple[np.ndarray, ...]:
+    """Each run's weight, its mean less its anchor, and its covariance (0 at missing columns).
+
+    Runs are cut into pieces of one length, so that a stack of pieces is one matrix product.
+    """
+    count, p = anchors.shape
+    length = max(64, 2 * p)
+    n_pieces = -(-runs.sizes // length)
+    run_of = np.repeat(np.arange(count), n_pieces)
+    begins = runs.starts[run_of] + length * positions(n_pieces)
+    ends = (runs.starts + runs.sizes)[run_of]
+    weight, total, scatter = np.zeros(count), np.zeros((count, p)), np.zeros((count, p, p))
+    stack = max(1, _CELLS_AT_ONCE // (length * p))
+    for at in range(0, len(run_of), stack):
+        owner, end = run_of[at : at + stack], ends[at : at + stack, None]
+        places = begins[at : at + stack, None] + np.arange(length)
+        index = runs.order.take(np.minimum(places, end - 1))
+        weights = (places < end) * (1.0 if table.weights is None else table.weights.take(index))
+        rows = table.values.take(index, axis=0)
+        rows -= anchors[owner, None]
+        cuts = np.flatnonzero(np.diff(owner, prepend=-1))
+        weight[owner[cuts]] += np.add.reduceat(weights.sum(1), cuts)
+        total[owner[cuts]] += np.add.reduceat((weights[:, None] @ rows)[:, 0], cuts)
+        scatter[owner[cuts]] += np.add.reduceat((rows * weights[..., None]).mT @ rows, cuts)
+    mean = ratio(total, weight[:, None])
+    cov = ratio(scatter, weight[:, None, None]) - mean[:, :, None] * mean[:, None]
+    return weight, mean, np.where(runs.missing[:, :, None] | runs.missing[:, None], 0, cov)
+
+
+def _spread(cov: np.ndarray) -> np.ndarray:
+    """For each covariance, p + 1 rows with mean 0 and that covariance, whatever its rank."""
+    p = cov.shape[-1]
+    sd = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0))
+    correlation = np.nan_to_num(ratio(cov, sd[:, :, None] * sd[:, None]))
+    try:
+        root = np.linalg.cholesky(np.where(np.eye(p, dtype=bool), 1, correlation))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    # Orthogonal columns that each sum to 0 and have mean square 1.
+    contrasts = np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(p + 1) + 0.5, np.arange(1, p + 1)) / (p + 1))
+    return contrasts @ root.mT * sd[:, None]

@@ -1,0 +1,1 @@
+"""Users' tables: arrays, frames and files, and the checks on them. Nothing here imports JAX."""

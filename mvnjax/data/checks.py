@@ -1,0 +1,66 @@
+"""What a table and its weights must satisfy to be fitted."""
+
+from collections.abc import Hashable, Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from mvnjax.data.frames import as_numbers, cells
+from mvnjax.errors import ValidationError
+from mvnjax.wording import counted, named
+
+_LARGEST = 1e150  # beyond this, and below its inverse, squares leave the range of float64
+_GLANCE = 64  # rows; nearly every column shows two different values within them
+
+
+def check_finite(values: np.ndarray, columns: Sequence[Hashable]) -> None:
+    if max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0)) <= _LARGEST:
+        return
+    if (infinite := np.isinf(values).any(0)).any():
+        raise ValidationError(
+            f"Found infinite values in {named(compress(columns, infinite))}. "
+            "Replace them with NaN if they stand for missing cells, or correct them."
+        )
+    huge = (np.abs(values) > _LARGEST).any(0)
+    raise ValidationError(
+        f"The values of {named(compress(columns, huge))} are too large to square. Rescale them."
+    )
+
+
+def check_fittable(values: np.ndarray, columns: Sequence[Hashable], among: str = "") -> None:
+    """Two rows, and two different values in every column. `among` says which rows these are."""
+    if len(values) < 2:
+        raise ValidationError(
+            f"A covariance needs at least 2 rows{among}, but found {counted(len(values), 'row')}. Add rows."
+        )
+    spread = _spread(values[:_GLANCE])
+    doubtful = ~(spread >= 1 / _LARGEST)
+    if not doubtful.any():
+        return
+    spread[doubtful] = _spread(values[:, doubtful])
+    complaints = {
+        "No value is observed in {}{}. Drop what is never observed.": np.isnan(spread),
+        "Only one distinct value is observed in {}{}: a constant column has no variance. Drop it.": spread
+        == 0,
+        "The values of {}{} are too small to square. Rescale them.": spread < 1 / _LARGEST,
+    }
+    for complaint, guilty in complaints.items():
+        if guilty.any():
+            raise ValidationError(complaint.format(named(compress(columns, guilty)), among))
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    return np.fmax.reduce(values) - np.fmin.reduce(values)
+
+
+def as_weights(weights: Any, n: int) -> np.ndarray:
+    numbers = as_numbers(cells(weights))
+    if numbers is None or numbers.shape != (n,):
+        raise ValidationError(f"weights must be one number for each of the {counted(n, 'row')}.")
+    if (bad := ~(np.isfinite(numbers) & (numbers >= 0))).any():
+        raise ValidationError(
+            f"weights are frequencies, so each must be a finite number from 0 up, but row {bad.argmax()} "
+            f"(counting from 0) has {numbers[bad.argmax()]}. Give a row weight 0 to leave it out."
+        )
+    return numbers.copy()

@@ -1,0 +1,1 @@
+"""The solver interface, one file per solver, and the loops that drive them."""

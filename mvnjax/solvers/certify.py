@@ -1,0 +1,33 @@
+"""Checking a point against the maximum, for solvers that cannot judge their own distance from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mvnjax.core.likelihood import coverage
+from mvnjax.core.problem import Moments, Point, Problem
+from mvnjax.core.result import Status
+from mvnjax.solvers.drive import solve
+from mvnjax.solvers.em import EM
+
+REFEREE = EM(tol=1e-10)
+
+
+class Shortfall(NamedTuple):
+    status: Status  # of the climb to the maximum
+    loglik: Float[Array, ""]  # how far the penalised log likelihood is below it
+    distance: Float[Array, ""]  # in standard deviations, over the entries that the data identify
+
+
+def shortfall(problem: Problem, point: Point, top: Point, status: Status) -> Shortfall:
+    sd = jnp.sqrt(jnp.diagonal(top.cov))
+    cov = jnp.where(coverage(problem.blocks) > 0, (point.cov - top.cov) / sd / sd[:, None], 0)
+    distance = jnp.maximum(jnp.abs((point.mean - top.mean) / sd).max(), jnp.abs(cov).max())
+    return Shortfall(status, (point.objective - top.objective) * problem.weight, distance)
+
+
+def certify(problem: Problem, point: Point) -> Shortfall:
+    """Climb on from the point by EM, and measure the way."""
+    top = solve(REFEREE, problem, Moments(point.mean, point.cov))
+    return shortfall(problem, point, top.point, top.status)

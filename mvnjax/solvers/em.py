@@ -1,0 +1,124 @@
+"""EM, accelerated by a limited-memory secant correction."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from mvnjax.core.arrays import choose, dot, ratio
+from mvnjax.core.problem import Moments, Point, Problem
+from mvnjax.core.result import Status
+from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
+from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite, precision_of
+from mvnjax.solvers.start import starting_point
+
+_MEMORY = 8
+_RADIUS = 0.5  # the longest correction, so that no step jumps past an interior maximum
+_LINEAR = 0.3  # a step with a larger entry says little about the curvature ahead
+_RETREAT = 0.999  # the share to take of an EM step that ended on a singular matrix
+_ROOT2 = 2**0.5
+
+
+class _Memory(NamedTuple):
+    trial: Moments  # where the next pass looks
+    step: Float[Array, " q"]  # the whitened move to it
+    descent: Float[Array, " q"]  # the plain EM step from the best point
+    correction: Float[Array, ""]  # the length of what acceleration added
+    radius: Float[Array, ""]
+    steps: Float[Array, "memory q"]  # newest first
+    changes: Float[Array, "memory q"]  # of the EM step, over each of them
+    failures: Array  # plain steps in a row that led nowhere
+    monitor: Monitor
+
+
+class EM(Solver):
+    """The EM algorithm with safeguarded acceleration. The likelihood never falls.
+
+    In whitened coordinates the EM step is the gradient, so L-BFGS can correct it. A corrected step
+    stays within a trust radius and is kept only if the likelihood rises. Each iteration is one pass
+    over the data.
+
+    Attributes:
+        tol: The estimated distance from the maximum at which to stop, in standard deviations.
+            In float32 it is at least 1e-4.
+        max_iter: The most iterations.
+    """
+
+    tol: Any = eqx.field(default=1e-8, converter=as_tolerance)
+    max_iter: Any = eqx.field(default=10_000, converter=as_limit)
+
+    def init(self, problem: Problem, start: Moments | None) -> State:
+        dtype = problem.blocks.dtype
+        start = starting_point(problem, start, jnp.maximum(self.tol, precision_of(dtype).tol))
+        history, zero = jnp.zeros((_MEMORY, start.mean.size + start.cov.size), dtype), jnp.zeros((), dtype)
+        memory = _Memory(
+            start, history[0], history[0], zero, zero + _RADIUS, history, history, zero, Monitor.start(dtype)
+        )
+        return State.before(start, memory)
+
+    def step(self, problem: Problem, state: State) -> State:
+        old: _Memory = state.memory
+        trial = problem.evaluate(*old.trial)
+        descent, finite, plain = _em_step(trial), is_finite(trial), old.correction == 0
+        slope = jnp.vdot(old.step, old.descent + descent)
+        accepted = jnp.where(plain, finite, improves(state.point, trial, slope))
+        change = old.descent - descent
+        point, descent = choose(accepted, (trial, descent), (state.point, old.descent))
+
+        pair = damped(old.step, change, old.descent)
+        informative = finite & (jnp.abs(old.step).max() < _LINEAR) & (jnp.vdot(old.step, pair) > 0)
+        longer = jnp.vstack([old.step, old.steps[:-1]]), jnp.vstack([pair, old.changes[:-1]])
+        steps, changes = choose(informative, longer, (old.steps, old.changes))
+
+        correction = _two_loop(steps, changes, descent) - descent
+        wanted = jnp.linalg.norm(correction)
+        radius = jnp.where(accepted, jnp.minimum(2 * old.radius, _RADIUS), old.correction / 4)
+        # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
+        length = jnp.where(
+            accepted | (radius > 0.1 * jnp.linalg.norm(descent)), jnp.minimum(wanted, radius), 0
+        )
+        failures = jnp.where(plain & ~finite, old.failures + 1, 0)
+        step = jnp.where(failures > 0, _RETREAT, 1) * descent + ratio(length, wanted) * correction
+        radius = jnp.maximum(radius, jnp.minimum(0.1 * jnp.linalg.norm(descent), _RADIUS))
+
+        n_iter = state.n_iter + 1
+        monitor = old.monitor.observe(problem, point, old.step, change)
+        proposal = jnp.linalg.norm(descent + correction)
+        status = monitor.verdict(problem, point, proposal, self.tol, n_iter >= self.max_iter)
+        status = Status.where(failures > 1, Status.singular, status)
+        split = point.mean.size
+        ahead = problem.moved(
+            point, step[:split].reshape(point.mean.shape), _ROOT2 * step[split:].reshape(point.cov.shape)
+        )
+        return State(
+            point,
+            n_iter,
+            status,
+            _Memory(ahead, step, descent, length, radius, steps, changes, failures, monitor),
+        )
+
+
+def _em_step(point: Point) -> Float[Array, " q"]:
+    """The EM update as one vector, scaled so that its length is the whitened one."""
+    change = point.excess - dot(point.shift.T, point.shift)
+    return jnp.concatenate([point.shift.ravel(), (change + change.T).ravel() / (2 * _ROOT2)])
+
+
+def _two_loop(steps: Array, changes: Array, descent: Array) -> Array:
+    """The L-BFGS direction (Nocedal 1980). Rows of zeros in the history do nothing."""
+    curvatures = (steps * changes).sum(1)
+
+    def remove(rest: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        step, change, curvature = pair
+        share = ratio((step * rest).sum(), curvature)
+        return rest - share * change, share
+
+    def restore(direction: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        step, change, curvature, share = pair
+        return direction + step * (share - ratio((change * direction).sum(), curvature)), None
+
+    rest, shares = lax.scan(remove, descent, (steps, changes, curvatures))
+    scale = jnp.clip(ratio(curvatures[0], (changes[0] ** 2).sum()), 1, 100)
+    return lax.scan(restore, scale * rest, (steps, changes, curvatures, shares), reverse=True)[0]

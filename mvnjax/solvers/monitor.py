@@ -1,0 +1,106 @@
+"""When a step counts as progress and when to stop, for solvers that move in whitened coordinates."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from mvnjax.core.arrays import choose, ratio
+from mvnjax.core.problem import Point, Problem
+from mvnjax.core.result import Status
+
+_LOCAL = 1e-2  # steps shorter than this tell the curvature at the maximum
+_PATIENCE = 10  # steps without a smaller gradient, once it is down to rounding
+
+
+class Precision(NamedTuple):
+    """What a dtype can reach."""
+
+    tol: float  # the tightest tolerance to aim for
+    promise: float  # the distance that counts as converged when rounding stops the solver
+    singular: float  # the variance inflation at which a covariance counts as singular
+    suspect: float  # the same, for a solver that rounding has stopped
+
+
+def precision_of(dtype: np.dtype) -> Precision:
+    return Precision(0.0, 1e-6, 1e13, 1e6) if dtype == np.float64 else Precision(1e-4, 1e-3, 1e5, 1e4)
+
+
+def rounding(point: Point) -> Float[Array, ""]:
+    """A generous size for the rounding error of the objective and of the whitened gradient."""
+    return 4 * np.finfo(point.cov.dtype).eps * len(point.cov) * point.inflation
+
+
+def improves(old: Point, new: Point, slope: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether `new` is no worse than `old`. `slope` is the mean rate of descent between them.
+
+    Near the maximum the objective changes by less than its rounding error, but the slope is still
+    accurate, and so decides.
+    """
+    rise = new.objective - old.objective
+    unclear = jnp.abs(rise) <= rounding(new) * (1 + jnp.abs(new.objective))
+    return is_finite(new) & jnp.where(unclear, slope > 0, rise < 0)
+
+
+def is_finite(point: Point) -> Bool[Array, ""]:
+    return jnp.isfinite(point.objective + point.inflation)
+
+
+def damped(step: Array, change: Array, descent: Array) -> Array:
+    """A change of gradient, mixed so that its curvature along the step is positive (Powell 1978)."""
+    expected, seen = jnp.vdot(step, descent), jnp.vdot(step, change)
+    mix = jnp.where(seen < 0.1 * expected, ratio(0.9 * expected, expected - seen), 1)
+    return mix * change + (1 - mix) * descent
+
+
+class Monitor(NamedTuple):
+    """A small gradient shows a short way to go only once multiplied by the inverse curvature.
+
+    That is 1 / (1 − the rate of plain EM). `amplification` is the largest that any step has shown.
+    """
+
+    amplification: Float[Array, ""]
+    smallest: Float[Array, ""]  # gradient so far
+    idle: Float[Array, ""]  # steps since then
+    jitter: Float[Array, ""]  # the largest entry of an EM step since then, in standard deviations
+
+    @classmethod
+    def start(cls, dtype: np.dtype) -> "Monitor":
+        return cls(*(jnp.asarray(value, dtype) for value in (1, np.inf, 0, 0)))
+
+    def observe(self, problem: Problem, point: Point, step: Array, change: Array) -> "Monitor":
+        """Take in the latest step, the change of gradient over it, and the best point after it."""
+        length, response = jnp.linalg.norm(step), jnp.linalg.norm(change)
+        curvature = jnp.maximum(jnp.vdot(step, change), 0.1 * length * response)
+        shown = jnp.where(response > rounding(point), length**2 / curvature, 1)
+        amplification = jnp.where(length < _LOCAL, jnp.fmax(self.amplification, shown), 1)
+
+        size, sd = point.gradient_norm(), jnp.sqrt(jnp.diagonal(point.cov))
+        mean, cov = problem.moved(point, point.shift, point.excess)
+        jitter = jnp.abs(jnp.vstack([mean - point.mean, (cov - point.cov) / sd[:, None]]) / sd).max()
+        better = (size < 0.9 * self.smallest) | (size > 10 * rounding(point))
+        stuck = (self.smallest, self.idle + 1, jnp.maximum(self.jitter, jitter))
+        return Monitor(amplification, *choose(better, (size, 0, jitter), stuck))
+
+    def verdict(
+        self, problem: Problem, point: Point, proposal: Array, tol: ArrayLike, out_of_steps: Array
+    ) -> Status:
+        """The status at `point`, where `proposal` is the length of the solver's own next step."""
+        dtype, reach = point.cov.dtype, precision_of(point.cov.dtype)
+        # A mean is known from the rows that observe it, so EM cannot be faster than this.
+        slowest = ratio(problem.weight, problem.blocks.columns.counts.min())
+        amplification = jnp.maximum(self.amplification, slowest)
+        distance = jnp.maximum(proposal, amplification * point.gradient_norm())
+
+        # Rounding stops a nearly singular fit along the thin directions, which hardly show in the
+        # entries of μ and Σ. Those entries are what the promise is about.
+        entries = amplification * jnp.maximum(self.jitter, np.finfo(dtype).eps)
+        stuck = Status.where(point.inflation > reach.suspect, Status.singular, Status.stalled)
+        stuck = Status.where((entries <= reach.promise) & (distance <= _LOCAL), Status.converged, stuck)
+
+        status = Status.where(out_of_steps, Status.max_iter, Status.running)
+        status = Status.where(self.idle >= _PATIENCE, stuck, status)
+        status = Status.where(distance <= jnp.maximum(tol, reach.tol), Status.converged, status)
+        status = Status.where(point.inflation > reach.singular, Status.singular, status)
+        return Status.where(is_finite(point), status, Status.invalid_input)

@@ -1,0 +1,48 @@
+"""Putting names and counts into messages, and issuing warnings."""
+
+import sys
+import warnings
+from collections.abc import Hashable, Iterable
+from pathlib import Path
+
+from mvnjax.errors import MVNWarning
+
+_PACKAGE = str(Path(__file__).parent)
+_MOST_LISTED = 12
+
+
+def listed(items: Iterable[str]) -> str:
+    """'a, b and c', cut short if there are many."""
+    shown = list(items)
+    if len(shown) > _MOST_LISTED:
+        shown[_MOST_LISTED - 1 :] = [f"{len(shown) - _MOST_LISTED + 1} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def quoted(label: Hashable) -> str:
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def named(labels: Iterable[Hashable], noun: str = "column") -> str:
+    """'column 3', or "columns 'a' and 'b'"."""
+    shown = [quoted(label) for label in labels]
+    return f"{noun if len(shown) == 1 else _plural(noun)} {listed(shown)}"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.15g} {noun if count == 1 else _plural(noun)}"
+
+
+def _plural(noun: str) -> str:
+    return noun + ("es" if noun.endswith("s") else "s")
+
+
+def issue(notes: Iterable[MVNWarning]) -> tuple[str, ...]:
+    """Issue warnings from the line that called into mvnjax, and return their texts to be kept."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    notes = list(notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=level)
+    return tuple(map(str, notes))
