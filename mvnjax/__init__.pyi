@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import r as r
 from .api.fit import fit as fit
 from .api.mlest import mlest as mlest
 from .api.monotone import is_monotone as is_monotone
@@ -23,5 +24,6 @@ from .errors import ValidationError as ValidationError
 from .solvers.bfgs import BFGS as BFGS
 from .solvers.em import EM as EM
 from .solvers.monotone import Monotone as Monotone
+from .solvers.nlm import NLM as NLM
 
 __version__: str

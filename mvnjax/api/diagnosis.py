@@ -4,7 +4,7 @@ from itertools import compress
 
 import numpy as np
 
-from mvnjax.api.estimate import Estimate
+from mvnjax.api.job import Estimate
 from mvnjax.api.sample import Sample
 from mvnjax.core.arrays import correlation
 from mvnjax.core.columns import observed_variances

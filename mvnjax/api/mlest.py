@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.api.backend import choose_platform, float64_on
 from mvnjax.api.diagnosis import diagnose
-from mvnjax.api.estimate import Job, estimate
+from mvnjax.api.estimate import estimate
+from mvnjax.api.job import Job
 from mvnjax.api.options import Choice, as_ridge, resolve
 from mvnjax.api.progress import Progress
 from mvnjax.api.sample import Sample
 from mvnjax.api.solution import MVNSolution
 from mvnjax.core.arrays import correlation
+from mvnjax.core.devices import choose_platform, float64_on
 from mvnjax.errors import ValidationError
 from mvnjax.wording import issue
 
@@ -36,15 +37,16 @@ def mlest(
 
     Args:
         data: An (n, p) array with NaN for missing cells, a data frame, or an `MVNDesign`.
-        algorithm: `auto` (the closed form if the data are monotone, else EM), `em`, `direct`, or
-            `monotone` (also spelled `epem`).
+        algorithm: `auto` (the closed form if the data are monotone, else EM), `em`, `direct`,
+            `monotone` (also spelled `epem`), or `nlm` (the numbers of R's mvnmle).
         backend: `cpu` (the default), `gpu`, `tpu`, or `auto`: an accelerator if there is one and the
             table has over 10 columns and 100 rows.
         method: `BFGS` (the default), `L-BFGS-B`, `Nelder-Mead` or `Powell`. It implies `direct`, and
             `em` ignores it.
         tol: The distance from the maximum at which to stop, in standard deviations. The default is
-            1e-8, and 1e-5 for `L-BFGS-B`, `Nelder-Mead` and `Powell`.
-        max_iter: The most iterations. The default is 10,000, and 100,000 for those three methods.
+            1e-8, and 1e-5 for `L-BFGS-B`, `Nelder-Mead` and `Powell`. For `nlm` it is R's `gradtol`.
+        max_iter: The most iterations. The default is 10,000, and 100,000 for those three methods. For
+            `nlm` it is R's `iterlim`, with R's default of 100.
         regularize: Whether a singular covariance gives a warning (True) or an error (False).
         verbose: Show progress on standard error.
         solver: A solver object such as `EM(tol=1e-10)`, in place of `algorithm`.

@@ -12,6 +12,7 @@ from mvnjax.solvers.bfgs import BFGS
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver, as_limit, as_tolerance
 from mvnjax.solvers.monotone import Monotone
+from mvnjax.solvers.nlm import NLM
 from mvnjax.solvers.scipy_methods import SCIPY_METHODS, SciPyMethod
 from mvnjax.wording import listed
 
@@ -21,8 +22,9 @@ _SOLVERS: dict[str, Callable[..., Solver]] = {
     "em": EM,
     "direct": BFGS,
     "monotone": lambda **_: Monotone(),
+    "nlm": lambda tol=1e-6, max_iter=100: NLM(gradtol=tol, iterlim=max_iter),
 }
-_ALGORITHM_OF = {EM: "em", BFGS: "direct", Monotone: "monotone"}
+_ALGORITHM_OF = {EM: "em", BFGS: "direct", Monotone: "monotone", NLM: "nlm"}
 _ALIASES = {"epem": "monotone"}
 _METHODS = {name.lower(): name for name in ("BFGS", *SCIPY_METHODS)}
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.api.backend import float64_on
-from mvnjax.api.estimate import Estimate, evaluate
+from mvnjax.api.iterative import evaluate
+from mvnjax.api.job import Estimate
 from mvnjax.api.sample import Sample
 from mvnjax.api.summaries import estimate_report
 from mvnjax.core.arrays import correlation, standard_deviations
+from mvnjax.core.devices import float64_on
 from mvnjax.errors import MVNWarning
 from mvnjax.plain import plain
 from mvnjax.report import Report, Reported

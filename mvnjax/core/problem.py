@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import AnyArray, dot, ratio, symmetric
+from mvnjax.core.arrays import AnyArray, dot, namespace, ratio, symmetric
 from mvnjax.core.blocks import PatternBlocks
 from mvnjax.core.conditioning import Normal, factor
 from mvnjax.core.gaussian import Gaussian
@@ -56,6 +56,11 @@ class Problem(NamedTuple):
     def root_share(self) -> Float[Array, "G 1"]:
         share = ratio(self.blocks.columns.class_weights, self.weight)
         return jnp.sqrt(jnp.where(share > 0, share, 1))[:, None]
+
+    def log_jacobian(self) -> Float[Array, ""]:
+        """What standardising adds to the penalised log likelihood."""
+        columns = self.blocks.columns
+        return columns.log_jacobian() + self.ridge * namespace(columns.scale).log(columns.scale).sum()
 
     def penalty(self, normal: Normal) -> Float[Array, ""]:
         """log|Σ| + tr Σ⁻¹D."""

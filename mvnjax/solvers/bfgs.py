@@ -67,7 +67,7 @@ class BFGS(Solver):
         informative = (
             is_finite(trial) & (jnp.abs(old.step).max() < _LINEAR) & (jnp.vdot(old.step, change) > 0)
         )
-        inverse_hessian = _update(old.inverse_hessian, *choose(informative, (old.step, change), (0, 0)))
+        inverse_hessian = bfgs_update(old.inverse_hessian, *choose(informative, (old.step, change), (0, 0)))
         direction = dot(inverse_hessian, descent)
         wanted = jnp.linalg.norm(direction)
         longest = _RADIUS * problem.blocks.p**0.5
@@ -108,7 +108,7 @@ def _moved(problem: Problem, point: Point, step: Array) -> Moments:
     return Moments(mean, symmetric(dot(lower, lower.T)))
 
 
-def _update(inverse_hessian: Array, step: Array, change: Array) -> Array:
+def bfgs_update(inverse_hessian: Array, step: Array, change: Array) -> Array:
     """The BFGS update; none for a step of zero."""
     curvature = jnp.vdot(step, change)
     scaled, image = ratio(step, curvature), dot(inverse_hessian, change)

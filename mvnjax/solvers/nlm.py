@@ -1,0 +1,141 @@
+"""R's `nlm` as a solver: the same path as R's mvnmle, wherever that ends."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from mvnjax.core.arrays import AnyArray, dot, namespace, on_host, ratio
+from mvnjax.core.gaussian import Gaussian, flatten, unflatten
+from mvnjax.core.problem import Moments, Problem
+from mvnjax.core.result import Status
+from mvnjax.errors import ValidationError
+from mvnjax.solvers import secant
+from mvnjax.solvers.certify import certify
+from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
+
+LOGLIK_TOLERANCE = 1e-3
+FLOATS_AT_ONCE = 2**22  # the working memory of one batch of probes
+
+
+def _as_positive(value: Any) -> Any:
+    if value is None or not on_host(value):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or not ((array > 0) & np.isfinite(array)).all():
+        raise ValidationError(
+            f"stepmax, typsize, fscale and ndigit must be positive numbers, but got {value!r}."
+        )
+    return array.astype(float)
+
+
+class NLM(Solver):
+    """The minimiser behind R's `mvnmle::mlest`, with finite-difference gradients. Needs float64.
+
+    It works on the unstandardised data and often stops short of the maximum, as R does. `converged`
+    is True only if its log likelihood is within 1e-3 of the maximum's.
+
+    Attributes:
+        iterlim: The most iterations.
+        gradtol: The relative gradient at which to stop, with code 1.
+        steptol: The relative step at which to stop, with code 2.
+        stepmax: The longest step; by default 1000 times the length of the start, and at least 1000.
+        typsize: The typical size of the parameters: one number, or one for each.
+        fscale: The typical size of the objective.
+        ndigit: The objective's number of correct digits, which sets the finite-difference steps.
+        hessian: Whether `r.mlest` and `mlest` also give the Hessian.
+        print_level: 1 prints the first and last iteration, and 2 all of them. `fit` never prints.
+    """
+
+    iterlim: Any = eqx.field(default=100, converter=as_limit)
+    gradtol: Any = eqx.field(default=1e-6, converter=as_tolerance)
+    steptol: Any = eqx.field(default=1e-6, converter=as_tolerance)
+    stepmax: Any = eqx.field(default=None, converter=_as_positive)
+    typsize: Any = eqx.field(default=1.0, converter=_as_positive)
+    fscale: Any = eqx.field(default=1.0, converter=_as_positive)
+    ndigit: Any = eqx.field(default=12, converter=_as_positive)
+    hessian: bool = False
+    print_level: int = 0
+
+    def __check_init__(self) -> None:
+        if self.print_level not in (0, 1, 2):
+            raise ValidationError(f"print_level must be 0, 1 or 2, but got {self.print_level!r}.")
+
+    def floats_needed(self, p: int, n_classes: int) -> int:
+        return 8 * FLOATS_AT_ONCE + 4 * (p * (n_classes + (p + 1) // 2)) ** 2
+
+    def passes_per_step(self, problem: Problem) -> int:
+        return problem.blocks.p**2
+
+    def begin(self, objective: secant.Objective, theta: Float[Array, " q"]) -> secant.Search:
+        """Start on any objective."""
+        if theta.dtype != np.float64:
+            raise ValidationError(
+                "NLM needs float64: its finite differences are finer than float32 can show. Pass float64 "
+                "data after jax.config.update('jax_enable_x64', True), or use mlest or another solver."
+            )
+        if jnp.size(self.typsize) not in (1, len(theta)):
+            raise ValidationError(f"typsize must be one number or {len(theta)}, one for each parameter.")
+        return secant.begin(self, objective, theta)
+
+    def init(self, problem: Problem, start: Moments | None) -> State:
+        columns = problem.blocks.columns
+        if start is None:
+            values, observed, weights, _ = problem.blocks.rows()
+            cov = start_covariance(values * columns.scale, observed, weights)
+            start = Moments(columns.means, cov / jnp.outer(columns.scale, columns.scale))
+        theta = flatten(Gaussian.from_moments(*columns.restore(*start)))
+        return State.before(start, self.begin(_objective(problem), theta))
+
+    def step(self, problem: Problem, state: State) -> State:
+        search = secant.advance(self, _objective(problem), state.memory)
+        status = Status.where(search.code == secant.RUNNING, Status.running, Status.stalled)
+        return State(state.point, search.iteration, status, search)
+
+    def finish(self, problem: Problem, state: State) -> State:
+        point = problem.evaluate(*_moments(problem, state.memory.x))
+        short = certify(problem, point)
+        status = Status.where(state.memory.code == 4, Status.max_iter, Status.stalled)
+        status = Status.where(short.loglik <= LOGLIK_TOLERANCE, Status.converged, status)
+        return State(
+            point, state.n_iter, Status.where(short.status == Status.converged, status, short.status)
+        )
+
+
+def _moments(problem: Problem, theta: Array) -> Moments:
+    gaussian = unflatten(theta, problem.blocks.p)
+    return Moments(*problem.blocks.columns.standardise(gaussian.mean, gaussian.cov))
+
+
+def _objective(problem: Problem) -> secant.Objective:
+    """−2 log likelihood, with any ridge, in the data's own units."""
+    blocks = problem.blocks
+
+    def value(theta: Array) -> Array:
+        return 2 * (
+            problem.evaluate(*_moments(problem, theta)).objective * problem.weight + problem.log_jacobian()
+        )
+
+    floats = blocks.layout.lanes * blocks.p * (blocks.p + blocks.layout.depth)
+    return secant.Objective(value, max(1, FLOATS_AT_ONCE // floats))
+
+
+def start_covariance(values: AnyArray, observed: AnyArray, weights: AnyArray, eps: float = 1e-3) -> AnyArray:
+    """R's start: the pairwise-complete covariance, with its eigenvalues raised to be positive.
+
+    `values` are centred, and 0 where missing.
+    """
+    xp = namespace(values)
+    present = observed.astype(values.dtype)
+    counts, sums = dot(present.T * weights, present), dot(values.T * weights, present)
+    cov = ratio(dot(values.T * weights, values) - ratio(sums * sums.T, counts), counts - 1)
+    cov = xp.where(counts > 2 - 1e-9, cov, np.eye(len(cov), dtype=bool))
+    # One table at a time under vmap, because batched LAPACK calls can deadlock.
+    roots, vectors = (np.linalg.eigh if xp is np else sequential_vmap(lambda a: tuple(jnp.linalg.eigh(a))))(
+        cov
+    )
+    floor = eps * xp.where(roots > 0, roots, np.inf).min()
+    return xp.where(roots[0] < floor, dot(vectors * xp.maximum(roots, floor), vectors.T), cov)
