@@ -121,9 +121,7 @@ def plot(results: dict[str, dict[str, Cell]], path: Path) -> None:
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.subplots()
     for tool, marker in zip(next(iter(results.values())), "Dosv^P", strict=False):
-        times = [
-            cells[tool]["warm"] if isinstance(cells[tool], dict) else np.nan for cells in results.values()
-        ]
+        times = [cells[tool]["warm"] if isinstance(cells[tool], dict) else np.nan for cells in results.values()]
         axes.plot(times, list(results), marker, label=tool, color="black" if tool == "mvnjax" else None)
     axes.set(xscale="log", xlabel="seconds per warm call; a peer that did not finish has no mark")
     axes.invert_yaxis()

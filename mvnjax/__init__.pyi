@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import r as r
+from .api.batch import fit_batch as fit_batch
 from .api.fit import fit as fit
 from .api.mlest import mlest as mlest
 from .api.monotone import is_monotone as is_monotone
@@ -8,6 +9,7 @@ from .api.monotone import monotone_permutation as monotone_permutation
 from .api.solution import MVNParams as MVNParams
 from .api.solution import MVNSolution as MVNSolution
 from .core.blocks import PatternBlocks as PatternBlocks
+from .core.chunks import prepare_chunks as prepare_chunks
 from .core.gaussian import Gaussian as Gaussian
 from .core.likelihood import neg2_loglik as neg2_loglik
 from .core.prepare import prepare as prepare
@@ -25,5 +27,6 @@ from .solvers.bfgs import BFGS as BFGS
 from .solvers.em import EM as EM
 from .solvers.monotone import Monotone as Monotone
 from .solvers.nlm import NLM as NLM
+from .solvers.optax import Optax as Optax
 
 __version__: str

@@ -42,9 +42,7 @@ class Report(NamedTuple):
             body = "".join(
                 f"<tr>{tag('th', row[0])}{''.join(tag('td', cell) for cell in row[1:])}</tr>" for row in rows
             )
-            return (
-                f"<table>{tag('caption', caption)}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-            )
+            return f"<table>{tag('caption', caption)}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
         parts = [table(self.title, (), list(self.facts.items())), *(table(*grid) for grid in self.grids)]
         return f"<div>{''.join([*parts, *(tag('p', note) for note in self.notes)])}</div>"
@@ -69,9 +67,7 @@ class Reported:
 
 def printable(text: object) -> str:
     """Text with its control characters spelled out, so that a name cannot steer a terminal."""
-    return "".join(
-        repr(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs") else char for char in str(text)
-    )
+    return "".join(repr(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs") else char for char in str(text))
 
 
 def number(value: float, unit: float | None = None) -> str:
@@ -85,10 +81,7 @@ def number(value: float, unit: float | None = None) -> str:
 
 
 def _width(text: str) -> int:
-    return sum(
-        0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF")
-        for char in text
-    )
+    return sum(0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
 
 
 def _panels(grid: Grid) -> list[str]:

@@ -83,8 +83,6 @@ def _pair(estimate):
 
 
 def run_python(*arguments, check=True, **options):
-    done = subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, timeout=200, **options
-    )
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=200, **options)
     assert not check or done.returncode == 0, done.stderr
     return done

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import NAN, conditional, deviance, em_step, moments, table
 
 import mvnjax
-from mvnjax.core.gaussian import flatten, unflatten
+from mvnjax.core.gaussian import flatten
 from mvnjax.core.patterns import find_runs
 from mvnjax.core.problem import Problem
 
@@ -77,9 +77,8 @@ def test_the_gradient_of_the_pass_equals_central_differences():
 
     @jax.jit
     def at(theta):
-        gaussian = unflatten(theta, 4)
-        point = problem.evaluate(gaussian.mean, gaussian.cov)
-        return point.objective, flatten(problem.parameter_gradient(point))
+        point, gradient = problem.evaluate_parameters(theta)
+        return point.objective, gradient
 
     slopes = [(at(theta + step)[0] - at(theta - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(theta))]
     assert_allclose(at(theta)[1], slopes, atol=1e-7)
@@ -91,9 +90,7 @@ def test_neg2_loglik_is_differentiable_in_everything(name):
     mean, cov = moments(x.shape[1])
     move = (*moments(x.shape[1], 1), np.random.default_rng(2).standard_normal(x.shape))
     value, gradients = jax.value_and_grad(mvnjax.neg2_loglik, (0, 1, 2))(mean, cov, x)
-    up, down = (
-        deviance(*(a + h * b for a, b in zip((mean, cov, x), move, strict=True))) for h in (1e-6, -1e-6)
-    )
+    up, down = (deviance(*(a + h * b for a, b in zip((mean, cov, x), move, strict=True))) for h in (1e-6, -1e-6))
     assert_allclose(value, deviance(mean, cov, x), rtol=1e-12)
     assert_allclose(sum(map(np.vdot, gradients, move)), (up - down) / 2e-6, rtol=1e-6)
     assert (np.asarray(gradients[2])[np.isnan(x)] == 0).all()

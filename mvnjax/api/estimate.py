@@ -19,9 +19,7 @@ def estimate(job: Job) -> Estimate:
     closed = choice.algorithm in ("auto", "monotone") and sample.monotone_order is not None
     floats = 12 * sample.p**2 if closed else choice.solver.floats_needed(sample.p, sample.n_classes)
     remedy = "Use fewer columns" + (", or algorithm='em'." if choice.algorithm == "direct" else ".")
-    require_memory(
-        floats + 2 * sample.table.values.size, f"Fitting {sample.p:,} columns by {choice.method}", remedy
-    )
+    require_memory(floats + 2 * sample.table.values.size, f"Fitting {sample.p:,} columns by {choice.method}", remedy)
     return _ALGORITHMS.get(choice.algorithm, iterate)(job)
 
 
@@ -63,9 +61,7 @@ def _closed_form(job: Job, order: np.ndarray) -> Estimate:
     variances = observed_variances(sample.table) if job.ridge else None
     mean, cov, loglik = closed_form(sample.table, sample.runs, order, sample.n_classes, job.ridge, variances)
     job.progress.update(f"closed form: log likelihood {loglik:.6f}")
-    return Estimate(
-        mean, cov, {"algorithm": "monotone", "method": "closed form"}, loglik, trace=np.array([loglik])
-    )
+    return Estimate(mean, cov, {"algorithm": "monotone", "method": "closed form"}, loglik, trace=np.array([loglik]))
 
 
 _ALGORITHMS: dict[str, Callable[[Job], Estimate]] = {"auto": _auto, "monotone": _monotone, "nlm": follow_r}

@@ -17,7 +17,7 @@ from mvnjax.core.problem import Moments, Problem
 from mvnjax.core.result import Fit, Status
 from mvnjax.errors import ValidationError
 from mvnjax.memory import require_memory
-from mvnjax.solvers.drive import solve
+from mvnjax.solvers.drive import as_fit, solve
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver
 
@@ -57,7 +57,7 @@ def fit(
             raise ValidationError("start must be a pair (mean, cov).")
         start = check_moments(*start, blocks)
     ridge = np.asarray(ridge, blocks.dtype) if on_host(ridge) else jnp.asarray(ridge, blocks.dtype)
-    return fit_problem(solver, Problem(blocks, ridge), start)
+    return _fit(solver, Problem(blocks, ridge), start)
 
 
 def check_solver(solver: Any) -> None:
@@ -68,14 +68,9 @@ def check_solver(solver: Any) -> None:
 
 
 @jax.jit
-def fit_problem(solver: Solver, problem: Problem, start: Any = None) -> Fit:
+def _fit(solver: Solver, problem: Problem, start: Any = None) -> Fit:
     blocks = problem.blocks
     if start is not None:
         start = Moments(*(part.astype(blocks.dtype) for part in blocks.columns.standardise(*start)))
     state = solve(*lax.stop_gradient((solver, problem, start)))
-    converged = state.status == Status.converged
-    mean, cov, loglik = with_derivative(problem, state.point, converged)
-    mean, cov = blocks.columns.restore(mean, cov)
-    jacobian = blocks.columns.log_jacobian()
-    loglik = loglik - jnp.where(converged, jacobian, lax.stop_gradient(jacobian))
-    return Fit(mean if blocks.grouped else mean[0], cov, loglik, state.n_iter, converged, state.status)
+    return as_fit(problem, state, *with_derivative(problem, state.point, state.status == Status.converged))

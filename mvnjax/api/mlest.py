@@ -105,7 +105,5 @@ def _as_start(start: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray] | Non
         raise ValidationError(wanted)
     scaled = correlation(cov) if (np.diagonal(cov) > 0).all() else -np.eye(p)
     if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < 1e-12:
-        raise ValidationError(
-            "The start's covariance must be symmetric and positive definite. Try its diagonal."
-        )
+        raise ValidationError("The start's covariance must be symmetric and positive definite. Try its diagonal.")
     return mean, cov

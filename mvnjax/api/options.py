@@ -38,9 +38,7 @@ class Choice(NamedTuple):
         return self.solver.name if isinstance(self.solver, SciPyMethod) else type(self.solver).__name__
 
 
-def resolve(
-    algorithm: Any, method: Any = None, solver: Any = None, tol: Any = None, max_iter: Any = None
-) -> Choice:
+def resolve(algorithm: Any, method: Any = None, solver: Any = None, tol: Any = None, max_iter: Any = None) -> Choice:
     """Also takes pystatistics' spellings: an algorithm as `method`, and a method as `solver`."""
     algorithm = _algorithm(algorithm)
     if isinstance(method, str) and method.lower() in (*_SOLVERS, *_ALIASES):
@@ -48,9 +46,7 @@ def resolve(
     method = None if method is None else _method(method)
     if isinstance(solver, str):
         if method not in (None, _method(solver)):
-            raise ValidationError(
-                f"method={method!r} conflicts with solver={solver!r}. Give only one of them."
-            )
+            raise ValidationError(f"method={method!r} conflicts with solver={solver!r}. Give only one of them.")
         method, solver = _method(solver), None
 
     limits: dict[str, Any] = {} if tol is None else {"tol": as_tolerance(tol)}
@@ -80,9 +76,7 @@ def as_ridge(ridge: Any) -> float:
 def _algorithm(name: Any) -> str:
     key = str(name).lower()
     if key not in (*_SOLVERS, *_ALIASES):
-        raise ValidationError(
-            f"Unknown algorithm {name!r}. The choices are {listed([*_SOLVERS, *_ALIASES])}."
-        )
+        raise ValidationError(f"Unknown algorithm {name!r}. The choices are {listed([*_SOLVERS, *_ALIASES])}.")
     return _ALIASES.get(key, key)
 
 

@@ -23,16 +23,12 @@ class Sample:
     `rows` is the user's own table. It is None when `table` only has the same sums.
     """
 
-    def __init__(
-        self, table: Table, columns: tuple[Hashable, ...], rows: Labelled | None, n_classes: int = 1
-    ) -> None:
+    def __init__(self, table: Table, columns: tuple[Hashable, ...], rows: Labelled | None, n_classes: int = 1) -> None:
         self.table, self.columns, self.rows, self.n_classes = table, columns, rows, n_classes
         self.p = len(columns)
         self.notes: list[MVNWarning] = []
         runs = find_runs(np.isnan(table.values), table.classes)
-        weights = (
-            runs.sizes if table.weights is None else np.add.reduceat(table.weights[runs.order], runs.starts)
-        )
+        weights = runs.sizes if table.weights is None else np.add.reduceat(table.weights[runs.order], runs.starts)
         empty = runs.missing.all(1)
         if empty.any():
             self.notes.append(MVNWarning(f"Dropped {counted(weights[empty].sum(), 'row')} with no value."))
@@ -41,16 +37,12 @@ class Sample:
         self.n = float(weights.sum())
 
     @classmethod
-    def of(
-        cls, data: Any, weights: Any = None, classes: np.ndarray | None = None, n_classes: int = 1
-    ) -> "Sample":
+    def of(cls, data: Any, weights: Any = None, classes: np.ndarray | None = None, n_classes: int = 1) -> "Sample":
         """The checked rows of a user's table, less those of weight 0."""
         if isinstance(data, Sample):
             return data
         rows = table_of(MVNDesign.from_array(data))
-        table = Table(
-            rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes
-        )
+        table = Table(rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes)
         if table.weights is not None and not table.weights.all():
             table = table.select(table.weights > 0)
             check_fittable(table.values, rows.columns, " among the rows with a positive weight")

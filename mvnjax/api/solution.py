@@ -163,9 +163,7 @@ class Solution(Reported):
     @property
     def params(self) -> MVNParams:
         """The bare numbers."""
-        return MVNParams(
-            self.muhat, self.sigmahat, self.loglik, self.n_iter, self.converged, self.gradient_norm
-        )
+        return MVNParams(self.muhat, self.sigmahat, self.loglik, self.n_iter, self.converged, self.gradient_norm)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON values. A number that is not finite becomes None."""

@@ -57,7 +57,5 @@ def correlation_grids(caption: str, columns: Sequence[Hashable], matrix: np.ndar
 
 
 def notes(solution: "Solution") -> list[str]:
-    wide = ["The correlations are too many to print: see correlation_matrix."] * (
-        solution.p > _MOST_CORRELATED
-    )
+    wide = ["The correlations are too many to print: see correlation_matrix."] * (solution.p > _MOST_CORRELATED)
     return [*wide, *(f"Warning: {text}" for text in solution.warnings)]

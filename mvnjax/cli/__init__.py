@@ -11,9 +11,7 @@ from mvnjax.data.examples import EXAMPLES, example_path
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="mvnjax", description="Mean and covariance of a table with missing cells."
-    )
+    parser = argparse.ArgumentParser(prog="mvnjax", description="Mean and covariance of a table with missing cells.")
     fit = parser.add_subparsers(required=True).add_parser("fit", help="estimate the mean and covariance")
     source = fit.add_mutually_exclusive_group(required=True)
     source.add_argument("file", nargs="?", help="a CSV file with a header; missing cells are empty or NA")

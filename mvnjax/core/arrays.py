@@ -19,14 +19,17 @@ def namespace(*arrays: AnyArray) -> ModuleType:
 def on_host(*arrays: AnyArray) -> bool:
     """Whether this process can read every value of the arrays now."""
     return not any(
-        isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True)
-        for array in arrays
+        isinstance(array, jax.core.Tracer) or not getattr(array, "is_fully_addressable", True) for array in arrays
     )
 
 
 def dot(a: AnyArray, b: AnyArray) -> AnyArray:
     """`a @ b` at full precision, which float32 products on GPU and TPU do not get by default."""
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def inner(a: AnyArray, b: AnyArray) -> AnyArray:
+    return (a * b).sum()
 
 
 def constant(array: AnyArray) -> AnyArray:

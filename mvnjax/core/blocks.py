@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax.sharding import Mesh
 
 from mvnjax.core.arrays import AnyArray, namespace
 from mvnjax.core.columns import Columns
@@ -35,6 +36,7 @@ class PatternBlocks(eqx.Module):
     columns: Columns
     layout: Layout = eqx.field(static=True)
     grouped: bool = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
 
     @property
     def p(self) -> int:

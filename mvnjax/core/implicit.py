@@ -74,11 +74,7 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 def _prior_slope(problem: Problem, moments: Moments, move: Moments, converged: Array) -> Float[Array, ""]:
     """How the log likelihood follows θ. At the maximum its slope is minus that of the log prior."""
     ridge = jnp.where(converged, problem.ridge, 0)
-    return (
-        ridge
-        / 2
-        * jax.jvp(lambda cov: problem.penalty(factor(moments.mean, cov)), (moments.cov,), (move.cov,))[1]
-    )
+    return ridge / 2 * jax.jvp(lambda cov: problem.penalty(factor(moments.mean, cov)), (moments.cov,), (move.cov,))[1]
 
 
 def _conjugate_gradients(product: Any, target: Moments) -> Moments:

@@ -37,8 +37,7 @@ def choose_layout(needed: np.ndarray) -> Layout:
     """The cheapest layout for `lanes_needed`, leaning to the plainest one."""
     p = needed.shape[1] - 1
     costs = [
-        needed[i] @ (lane_cost(np.arange(p + 1), depth) + depth * p * (0.1 * p + 3)) * 1.3**i
-        + _WORTH_COMPILING * i
+        needed[i] @ (lane_cost(np.arange(p + 1), depth) + depth * p * (0.1 * p + 3)) * 1.3**i + _WORTH_COMPILING * i
         for i, depth in enumerate(_DEPTHS)
     ]
     choice = int(np.argmin(costs))

@@ -12,6 +12,7 @@ from mvnjax.core.arrays import dot, one_hot, symmetric
 from mvnjax.core.blocks import EMPTY, Block, PatternBlocks
 from mvnjax.core.conditioning import Normal, condition, factor
 from mvnjax.core.prepare import make_blocks
+from mvnjax.core.sharding import summed_over
 from mvnjax.errors import ValidationError
 
 Total = TypeVar("Total")
@@ -25,19 +26,24 @@ class Sums(NamedTuple):
     scatter: Float[Array, "p p"]  # E[rrᵀ]
 
 
-def sum_blocks(term: Callable[[Any, Block], Total], shared: Any, zero: Total, blocks: PatternBlocks) -> Total:
-    """Add `term(shared, block)` over the blocks, one at a time, also when differentiated."""
+def sum_blocks(term: Callable[[Any, Block], Total], shared: Any, like: Any, blocks: PatternBlocks) -> Total:
+    """Add `term(shared, block)` over the blocks, one at a time, also when differentiated.
 
-    @jax.checkpoint
-    def guarded(block: Block) -> Total:
-        return lax.cond(block.kernel == EMPTY, lambda: zero, lambda: term(shared, block))
+    `like` has the shapes of a term.
+    """
 
-    def add(total: Total, block: Block) -> tuple[Total, None]:
-        return jax.tree.map(jnp.add, total, guarded(block)), None
+    def local_sum(shared: Any, stack: Block) -> Total:
+        zero = jax.tree.map(lambda array: jnp.zeros(array.shape, blocks.dtype), like)
 
-    if len(blocks.stack.kernel) == 1:
-        return term(shared, jax.tree.map(lambda array: array[0], blocks.stack))
-    return lax.scan(add, zero, blocks.stack)[0]
+        @jax.checkpoint
+        def guarded(block: Block) -> Total:
+            return lax.cond(block.kernel == EMPTY, lambda: zero, lambda: term(shared, block))
+
+        if len(stack.kernel) == 1:
+            return term(shared, jax.tree.map(lambda array: array[0], stack))
+        return lax.scan(lambda total, block: (jax.tree.map(jnp.add, total, guarded(block)), None), zero, stack)[0]
+
+    return (local_sum if blocks.mesh is None else summed_over(blocks.mesh, local_sum))(shared, blocks.stack)
 
 
 def expected_sums(normal: Normal, blocks: PatternBlocks) -> Sums:
@@ -54,8 +60,7 @@ def expected_sums(normal: Normal, blocks: PatternBlocks) -> Sums:
             dot(weighted, residual.T) + given.cov_sum,
         )
 
-    zero = Sums(*(jnp.zeros_like(like) for like in (normal.logdet, normal.mean, normal.cov)))
-    sums = sum_blocks(term, normal, zero, blocks)
+    sums = sum_blocks(term, normal, Sums(normal.logdet, normal.mean, normal.cov), blocks)
     return sums._replace(scatter=symmetric(sums.scatter))
 
 

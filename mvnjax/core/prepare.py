@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
 from mvnjax.core.arrays import AnyArray, namespace, on_host
@@ -12,6 +13,7 @@ from mvnjax.core.blocks import PatternBlocks, Seating, seat_in_order, seat_runs,
 from mvnjax.core.columns import standardise
 from mvnjax.core.layout import choose_layout, lanes_needed, padded_count, plain_layout
 from mvnjax.core.patterns import Runs, find_runs
+from mvnjax.core.sharding import gather, place, plain_mesh
 from mvnjax.core.table import Table, compress
 from mvnjax.errors import ValidationError
 
@@ -23,6 +25,7 @@ def prepare(
     groups: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     n_groups: int | None = None,
+    mesh: Mesh | None = None,
 ) -> PatternBlocks:
     """Group the rows of a table by their pattern of missing cells, for `fit` and `neg2_loglik`.
 
@@ -33,59 +36,73 @@ def prepare(
         mask: (n, p), True where a cell is observed. With a concrete mask the rows are grouped even
             when `x` or `weights` are traced. Without one, a traced `x` is worked row by row.
         n_groups: The number of classes. Needed only when `groups` is traced.
+        mesh: Shard the blocks over these devices. If they belong to several processes, every process
+            makes this call with its own rows, and the blocks stand for all the rows together.
     """
-    blocks = make_blocks(x, weights, groups, mask, n_groups)
+    return to_devices(make_blocks(x, weights, groups, mask, n_groups, plain_mesh(mesh)))
+
+
+def to_devices(blocks: PatternBlocks) -> PatternBlocks:
+    if blocks.mesh is not None:
+        return place(blocks)
     return jax.device_put(blocks) if on_host(*jax.tree.leaves(blocks)) else blocks
 
 
 def make_blocks(
-    x: Any, weights: Any = None, groups: Any = None, mask: Any = None, n_groups: int | None = None
+    x: Any,
+    weights: Any = None,
+    groups: Any = None,
+    mask: Any = None,
+    n_groups: int | None = None,
+    mesh: Mesh | None = None,
 ) -> PatternBlocks:
     """`prepare`, with whatever is concrete left on the host."""
     table, observed, dtype = as_table(x, weights, groups, mask)
     n_classes = count_classes(table.classes, n_groups)
     if namespace(table.values, table.weights, table.classes) is np and _is_sound(table, observed):
-        return host_blocks(table, find_runs(~observed, table.classes), n_classes, dtype)
-    return row_blocks(table, observed, n_classes, dtype)[0]
+        return host_blocks(table, find_runs(~observed, table.classes), n_classes, dtype, mesh)
+    return row_blocks(table, observed, n_classes, dtype, mesh)[0]
 
 
-def host_blocks(table: Table, runs: Runs, n_classes: int, dtype: np.dtype) -> PatternBlocks:
+def host_blocks(table: Table, runs: Runs, n_classes: int, dtype: np.dtype, mesh: Mesh | None = None) -> PatternBlocks:
     """Blocks of a sound NumPy table, with large patterns replaced by their sums."""
     empty = runs.missing.all(1)
     if empty.any() and not empty.all():
         runs = runs.select(np.flatnonzero(~empty))
     table, runs = compress(table, runs)
-    return _assemble(table, ~np.isnan(table.values), runs, n_classes, dtype)[0]
+    return _assemble(table, ~np.isnan(table.values), runs, n_classes, dtype, mesh)[0]
 
 
 def row_blocks(
-    table: Table, observed: AnyArray, n_classes: int, dtype: np.dtype
+    table: Table, observed: AnyArray, n_classes: int, dtype: np.dtype, mesh: Mesh | None = None
 ) -> tuple[PatternBlocks, Seating]:
     """Blocks that keep every row, grouped if the patterns are known, and where each row went."""
-    return _assemble(table, observed, find_runs(~observed) if on_host(observed) else None, n_classes, dtype)
+    return _assemble(table, observed, find_runs(~observed) if on_host(observed) else None, n_classes, dtype, mesh)
 
 
 def _assemble(
-    table: Table, observed: AnyArray, runs: Runs | None, n_classes: int, dtype: np.dtype
+    table: Table, observed: AnyArray, runs: Runs | None, n_classes: int, dtype: np.dtype, mesh: Mesh | None
 ) -> tuple[PatternBlocks, Seating]:
+    def total(local: AnyArray) -> AnyArray:
+        return local if mesh is None else gather(mesh, local).sum(0)
+
     n, p = observed.shape
     if runs is None:
         layout = plain_layout(n, p)
         seating = seat_in_order(n, layout)
-        count = len(seating.source)
     else:
-        layout = choose_layout(lanes_needed(runs.missing.sum(1), runs.sizes, p))
+        layout = choose_layout(total(lanes_needed(runs.missing.sum(1), runs.sizes, p)))
         seating = seat_runs(runs, layout)
-        count = padded_count(len(seating.source))
+    n_devices = 1 if mesh is None else len(mesh.local_devices)
+    each, n_classes = gather(mesh, np.array([-(-len(seating.source) // n_devices), n_classes])).max(0).tolist()
+    count = n_devices * (each if runs is None else padded_count(each))
     with np.errstate(over="ignore", invalid="ignore"):  # `Columns.valid` reports an overflow
-        standardised, columns = standardise(table, observed, n_classes, dtype)
+        standardised, columns = standardise(table, observed, n_classes, dtype, total)
     stack = stack_blocks(standardised, observed, seating, layout, count)
-    return PatternBlocks(stack, columns, layout, table.classes is not None), seating
+    return PatternBlocks(stack, columns, layout, table.classes is not None, mesh), seating
 
 
-def as_table(
-    x: Any, weights: Any = None, groups: Any = None, mask: Any = None
-) -> tuple[Table, AnyArray, np.dtype]:
+def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) -> tuple[Table, AnyArray, np.dtype]:
     """Check the shapes. Gives the table, its observed cells, and the dtype to compute in.
 
     A table that is concrete throughout comes back in NumPy float64, so that it is summed and
@@ -131,6 +148,10 @@ def count_classes(classes: AnyArray | None, n_groups: int | None) -> int:
 
 
 def _as_array(array: Any) -> Any:
+    if np.ma.isMaskedArray(array):
+        return array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+    if isinstance(array, list | tuple) and not on_host(*jax.tree.leaves(array)):
+        return jnp.asarray(array)
     return None if array is None else np.asarray(array) if on_host(array) else array
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from mvnjax.core.arrays import AnyArray, dot, namespace, ratio, symmetric
 from mvnjax.core.blocks import PatternBlocks
 from mvnjax.core.conditioning import Normal, factor
-from mvnjax.core.gaussian import Gaussian
+from mvnjax.core.gaussian import Gaussian, flatten, unflatten
 from mvnjax.core.likelihood import expected_sums
 from mvnjax.core.result import Status
 
@@ -17,6 +17,15 @@ from mvnjax.core.result import Status
 class Moments(NamedTuple):
     mean: Float[Array, "G p"]
     cov: Float[Array, "p p"]
+
+
+def as_vector(shift: Float[Array, "G p"], change: Float[Array, "p p"]) -> Float[Array, " q"]:
+    """A whitened move as one vector, whose length is the move's distance in the information metric."""
+    return jnp.concatenate([shift.ravel(), (change + change.T).ravel() / 8**0.5])
+
+
+def from_vector(vector: Float[Array, " q"], p: int) -> tuple[Float[Array, "G p"], Float[Array, "p p"]]:
+    return vector[: -p * p].reshape(-1, p), 2**0.5 * vector[-p * p :].reshape(p, p)
 
 
 class Point(NamedTuple):
@@ -100,11 +109,14 @@ class Problem(NamedTuple):
         valid = columns.valid & (self.ridge >= 0) & jnp.isfinite(self.ridge)
         return Status.where(valid, status, Status.invalid_input)
 
-    def parameter_gradient(self, point: Point) -> Gaussian:
-        """The gradient of the objective in the fields of the point's `Gaussian`."""
-        whiten = dot(point.excess, point.lower.T)
-        return Gaussian(
+    def evaluate_parameters(self, theta: Float[Array, " q"]) -> tuple[Point, Float[Array, " q"]]:
+        """One pass at a flattened `Gaussian`, and the gradient of the objective in it."""
+        gaussian = unflatten(theta, self.blocks.p)
+        point = self.evaluate(gaussian.mean, gaussian.cov)
+        by_factor = dot(point.excess, point.lower.T)
+        gradient = Gaussian(
             -dot(point.shift * self.root_share, point.whiten),
-            jnp.diagonal(whiten * point.whiten),
-            whiten[np.tril_indices(len(whiten), -1)],
+            jnp.diagonal(by_factor * point.whiten),
+            by_factor[np.tril_indices(len(by_factor), -1)],
         )
+        return point, flatten(gradient)

@@ -51,9 +51,7 @@ def _terms_by_place(mean: Array, cov: Array, blocks: PatternBlocks) -> RowTerms:
         )
 
     stacked = lax.map(jax.checkpoint(terms), blocks.stack)
-    return RowTerms(
-        *(jnp.where(columns.valid, term, jnp.nan).reshape(-1, *term.shape[3:]) for term in stacked)
-    )
+    return RowTerms(*(jnp.where(columns.valid, term, jnp.nan).reshape(-1, *term.shape[3:]) for term in stacked))
 
 
 def conditional_mean(mean: ArrayLike, cov: ArrayLike, x: ArrayLike) -> Float[Array, "n p"]:

@@ -23,9 +23,7 @@ def check_finite(values: np.ndarray, columns: Sequence[Hashable]) -> None:
             "Replace them with NaN if they stand for missing cells, or correct them."
         )
     huge = (np.abs(values) > _LARGEST).any(0)
-    raise ValidationError(
-        f"The values of {named(compress(columns, huge))} are too large to square. Rescale them."
-    )
+    raise ValidationError(f"The values of {named(compress(columns, huge))} are too large to square. Rescale them.")
 
 
 def check_fittable(values: np.ndarray, columns: Sequence[Hashable], among: str = "") -> None:
@@ -41,8 +39,7 @@ def check_fittable(values: np.ndarray, columns: Sequence[Hashable], among: str =
     spread[doubtful] = _spread(values[:, doubtful])
     complaints = {
         "No value is observed in {}{}. Drop what is never observed.": np.isnan(spread),
-        "Only one distinct value is observed in {}{}: a constant column has no variance. Drop it.": spread
-        == 0,
+        "Only one distinct value is observed in {}{}: a constant column has no variance. Drop it.": spread == 0,
         "The values of {}{} are too small to square. Rescale them.": spread < 1 / _LARGEST,
     }
     for complaint, guilty in complaints.items():

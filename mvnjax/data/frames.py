@@ -65,9 +65,7 @@ def cells(column: Any) -> np.ndarray:
 
 
 def is_absent(cell: Any) -> bool:
-    return (
-        cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant") or bool(cell != cell)
-    )
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant") or bool(cell != cell)
 
 
 def as_numbers(column: np.ndarray) -> np.ndarray | None:
@@ -78,9 +76,7 @@ def as_numbers(column: np.ndarray) -> np.ndarray | None:
         return None
     if not all(isinstance(cell, Real | Decimal | np.bool_) or is_absent(cell) for cell in column.flat):
         return None
-    return np.array([np.nan if is_absent(cell) else float(cell) for cell in column.flat]).reshape(
-        column.shape
-    )
+    return np.array([np.nan if is_absent(cell) else float(cell) for cell in column.flat]).reshape(column.shape)
 
 
 def labelled(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
@@ -100,9 +96,7 @@ def labelled(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
         parts = [column_cells(data, label) for label in chosen]
         source = _snapshot(data)
     if any(part.ndim != 1 or len(part) != len(parts[0]) for part in parts):
-        raise ValidationError(
-            "The columns must be one-dimensional and equally long. Pad short ones with NaN."
-        )
+        raise ValidationError("The columns must be one-dimensional and equally long. Pad short ones with NaN.")
     numbers = [as_numbers(part) for part in parts]
     if text := [label for label, part in zip(chosen, numbers, strict=True) if part is None]:
         raise ValidationError(
@@ -126,9 +120,7 @@ def choose_columns(labels: list[Hashable], wanted: Sequence[Hashable] | None) ->
 
 def _two_dimensional(data: Any) -> np.ndarray:
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
-        raise ValidationError(
-            "Got text in place of a table. Read a file with MVNDesign.from_datasource(path)."
-        )
+        raise ValidationError("Got text in place of a table. Read a file with MVNDesign.from_datasource(path).")
     try:
         array = np.array(data, float) if _is_plain_list(data) else cells(data)
     except ValueError as error:
@@ -149,10 +141,7 @@ def _snapshot(data: Any) -> Any:
     if is_pandas(data):
         return data.copy()
     if isinstance(data, Mapping):
-        return {
-            label: np.array(column) if isinstance(column, np.ndarray) else column
-            for label, column in data.items()
-        }
+        return {label: np.array(column) if isinstance(column, np.ndarray) else column for label, column in data.items()}
     return _other_frame(data).clone().to_native()
 
 
@@ -161,9 +150,7 @@ def refill(table: Labelled, filled: np.ndarray) -> Any:
     source = table.source
     if not table.has_names:
         return filled if source is None else np.ma.MaskedArray(filled)
-    changed = {
-        label: filled[:, j] for j, label in enumerate(table.columns) if np.isnan(table.values[:, j]).any()
-    }
+    changed = {label: filled[:, j] for j, label in enumerate(table.columns) if np.isnan(table.values[:, j]).any()}
     if isinstance(source, Mapping):
         return {**source, **changed}
     if is_pandas(source):
@@ -174,9 +161,7 @@ def refill(table: Labelled, filled: np.ndarray) -> Any:
     import narwhals as nw
 
     frame = _other_frame(source)
-    series = [
-        nw.new_series(str(label), column, backend=frame.implementation) for label, column in changed.items()
-    ]
+    series = [nw.new_series(str(label), column, backend=frame.implementation) for label, column in changed.items()]
     return (frame.with_columns(series) if series else frame.clone()).to_native()
 
 

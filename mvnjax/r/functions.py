@@ -98,21 +98,15 @@ def getclf(data: Any, freq: Any) -> Callable[[Any], Any]:
     table, freq = table_of(data), np.asarray(freq)
     check_finite(table.values, table.columns)
     missing, p = np.isnan(table.values), len(table.columns)
-    counts_fit = (
-        freq.ndim == 1 and (freq >= 1).all() and (freq % 1 == 0).all() and 0 < freq.sum() == len(missing)
-    )
+    counts_fit = freq.ndim == 1 and (freq >= 1).all() and (freq % 1 == 0).all() and 0 < freq.sum() == len(missing)
     freq = freq.astype(int) if counts_fit else freq
     if not (counts_fit and (np.repeat(missing[np.cumsum(freq) - 1], freq, axis=0) == missing).all()):
-        raise ValidationError(
-            "freq must count the rows of each pattern in turn. Get both arguments from mysort."
-        )
+        raise ValidationError("freq must count the rows of each pattern in turn. Get both arguments from mysort.")
     shuffled = shuffle_patterns(Table(table.values), find_runs(missing))
 
     def objective(theta: Any) -> Any:
         if np.shape(theta) != (p * (p + 3) // 2,):
-            raise ValidationError(
-                f"{p} columns need {p * (p + 3) // 2} parameters, but got {np.shape(theta)}."
-            )
+            raise ValidationError(f"{p} columns need {p * (p + 3) // 2} parameters, but got {np.shape(theta)}.")
         if not on_host(theta):
             return _objective(theta, shuffled)
         with float64_on():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, ratio, symmetric
+from mvnjax.core.arrays import choose, dot, inner, ratio, symmetric
 from mvnjax.core.kernels import invert_lower
 from mvnjax.core.problem import Moments, Point, Problem
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
@@ -51,30 +51,24 @@ class BFGS(Solver):
         start = starting_point(problem, start, jnp.maximum(self.tol, precision_of(dtype).tol))
         size = _size(problem.blocks.p, len(start.mean))
         radius = jnp.asarray(_RADIUS, dtype)
-        memory = _Memory(
-            start, jnp.zeros(size, dtype), radius, jnp.eye(size, dtype=dtype), Monitor.start(dtype)
-        )
+        memory = _Memory(start, jnp.zeros(size, dtype), radius, jnp.eye(size, dtype=dtype), Monitor.start(dtype))
         return State.before(start, memory)
 
     def step(self, problem: Problem, state: State) -> State:
         old: _Memory = state.memory
         trial = problem.evaluate(*old.trial)
         before, after = _descent(state.point), _descent(trial)
-        accepted = improves(state.point, trial, jnp.vdot(old.step, before + after))
+        accepted = improves(state.point, trial, inner(old.step, before + after))
         point, descent = choose(accepted, (trial, after), (state.point, before))
 
         change = damped(old.step, before - after, before)
-        informative = (
-            is_finite(trial) & (jnp.abs(old.step).max() < _LINEAR) & (jnp.vdot(old.step, change) > 0)
-        )
+        informative = is_finite(trial) & (jnp.abs(old.step).max() < _LINEAR) & (inner(old.step, change) > 0)
         inverse_hessian = bfgs_update(old.inverse_hessian, *choose(informative, (old.step, change), (0, 0)))
         direction = dot(inverse_hessian, descent)
         wanted = jnp.linalg.norm(direction)
         longest = _RADIUS * problem.blocks.p**0.5
         radius = jnp.where(accepted, jnp.minimum(2 * old.radius, longest), jnp.linalg.norm(old.step) / 3)
-        step = direction * jnp.minimum(
-            1, jnp.minimum(ratio(radius, wanted), ratio(_RADIUS, jnp.abs(direction).max()))
-        )
+        step = direction * jnp.minimum(1, jnp.minimum(ratio(radius, wanted), ratio(_RADIUS, jnp.abs(direction).max())))
 
         n_iter = state.n_iter + 1
         monitor = old.monitor.observe(problem, point, old.step, before - after)
@@ -110,7 +104,7 @@ def _moved(problem: Problem, point: Point, step: Array) -> Moments:
 
 def bfgs_update(inverse_hessian: Array, step: Array, change: Array) -> Array:
     """The BFGS update; none for a step of zero."""
-    curvature = jnp.vdot(step, change)
+    curvature = inner(step, change)
     scaled, image = ratio(step, curvature), dot(inverse_hessian, change)
-    other = (curvature + jnp.vdot(change, image)) * scaled / 2 - image
+    other = (curvature + inner(change, image)) * scaled / 2 - image
     return inverse_hessian + jnp.outer(scaled, other) + jnp.outer(other, scaled)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mvnjax.core.problem import Moments, Problem
-from mvnjax.core.result import Status
+from mvnjax.core.result import Fit, Status
 from mvnjax.solvers.interface import Solver, State
 
 _LONGEST_STRETCH = 128  # steps
@@ -19,15 +19,11 @@ _STRETCH_SECONDS = 0.3
 
 def solve(solver: Solver, problem: Problem, start: Moments | None) -> State:
     """Run a solver to its end in one loop."""
-    state = lax.while_loop(
-        _is_running, lambda state: _step(solver, problem, state), _init(solver, problem, start)
-    )
-    return _finish(solver, problem, state)
+    state = lax.while_loop(is_running, lambda state: step(solver, problem, state), init(solver, problem, start))
+    return finish(solver, problem, state)
 
 
-def solve_in_stretches(
-    solver: Solver, problem: Problem, start: Moments | None
-) -> Iterator[tuple[State, np.ndarray]]:
+def solve_in_stretches(solver: Solver, problem: Problem, start: Moments | None) -> Iterator[tuple[State, np.ndarray]]:
     """Run a solver in short compiled stretches, between which Python can report or be interrupted.
 
     Yields the state after each, without the solver's memory, and the log likelihood after each of
@@ -36,9 +32,7 @@ def solve_in_stretches(
     state = _compiled_init(solver, problem, start)
     # A pass takes about a nanosecond per cell and column at worst.
     length = (
-        1e9
-        * _STRETCH_SECONDS
-        / (problem.blocks.stack.values.size * problem.blocks.p * solver.passes_per_step(problem))
+        1e9 * _STRETCH_SECONDS / (problem.blocks.stack.values.size * problem.blocks.p * solver.passes_per_step(problem))
     )
     while True:
         steps, began = int(np.clip(length, 1, _LONGEST_STRETCH)), perf_counter()
@@ -53,35 +47,44 @@ def solve_in_stretches(
     yield seen, trace
 
 
-def _is_running(state: State) -> Array:
+def is_running(state: State) -> Array:
     return state.status == Status.running
 
 
-def _init(solver: Solver, problem: Problem, start: Moments | None) -> State:
+def init(solver: Solver, problem: Problem, start: Moments | None) -> State:
     # Statuses are NumPy constants, and a loop's carry must not change type.
     return jax.tree.map(jnp.asarray, solver.init(problem, start))
 
 
-def _step(solver: Solver, problem: Problem, state: State) -> State:
+def step(solver: Solver, problem: Problem, state: State) -> State:
     state = solver.step(problem, state)
     return state._replace(status=problem.fault(state.status))
 
 
-def _finish(solver: Solver, problem: Problem, state: State) -> State:
+def finish(solver: Solver, problem: Problem, state: State) -> State:
     state = solver.finish(problem, state)
     return state._replace(status=problem.fault(state.status), memory=None)
 
 
-_compiled_init = jax.jit(_init)
-_compiled_finish = jax.jit(_finish)
+def as_fit(problem: Problem, state: State, mean: Array, cov: Array, loglik: Array) -> Fit:
+    """A standardised estimate in the data's own units."""
+    blocks, converged = problem.blocks, state.status == Status.converged
+    mean, cov = blocks.columns.restore(mean, cov)
+    jacobian = blocks.columns.log_jacobian()
+    loglik = loglik - jnp.where(converged, jacobian, lax.stop_gradient(jacobian))
+    return Fit(mean if blocks.grouped else mean[0], cov, loglik, state.n_iter, converged, state.status)
+
+
+_compiled_init = jax.jit(init)
+_compiled_finish = jax.jit(finish)
 
 
 @jax.jit
 def _stretch(solver: Solver, problem: Problem, state: State, steps: int) -> tuple[State, Array, Array]:
     def advance(carry: tuple[State, Float[Array, " steps"], Array]) -> tuple[State, Array, Array]:
         state, trace, taken = carry
-        state = _step(solver, problem, state)
+        state = step(solver, problem, state)
         return state, jnp.where(jnp.arange(len(trace)) == taken, state.point.loglik, trace), taken + 1
 
     start = (state, jnp.zeros(_LONGEST_STRETCH, problem.blocks.dtype), jnp.zeros((), np.int32))
-    return lax.while_loop(lambda carry: _is_running(carry[0]) & (carry[2] < steps), advance, start)
+    return lax.while_loop(lambda carry: is_running(carry[0]) & (carry[2] < steps), advance, start)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, ratio
-from mvnjax.core.problem import Moments, Point, Problem
+from mvnjax.core.arrays import choose, dot, inner, ratio
+from mvnjax.core.problem import Moments, Point, Problem, as_vector, from_vector
 from mvnjax.core.result import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
 from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite, precision_of
@@ -18,7 +18,6 @@ _MEMORY = 8
 _RADIUS = 0.5  # the longest correction, so that no step jumps past an interior maximum
 _LINEAR = 0.3  # a step with a larger entry says little about the curvature ahead
 _RETREAT = 0.999  # the share to take of an EM step that ended on a singular matrix
-_ROOT2 = 2**0.5
 
 
 class _Memory(NamedTuple):
@@ -62,13 +61,13 @@ class EM(Solver):
         old: _Memory = state.memory
         trial = problem.evaluate(*old.trial)
         descent, finite, plain = _em_step(trial), is_finite(trial), old.correction == 0
-        slope = jnp.vdot(old.step, old.descent + descent)
+        slope = inner(old.step, old.descent + descent)
         accepted = jnp.where(plain, finite, improves(state.point, trial, slope))
         change = old.descent - descent
         point, descent = choose(accepted, (trial, descent), (state.point, old.descent))
 
         pair = damped(old.step, change, old.descent)
-        informative = finite & (jnp.abs(old.step).max() < _LINEAR) & (jnp.vdot(old.step, pair) > 0)
+        informative = finite & (jnp.abs(old.step).max() < _LINEAR) & (inner(old.step, pair) > 0)
         longer = jnp.vstack([old.step, old.steps[:-1]]), jnp.vstack([pair, old.changes[:-1]])
         steps, changes = choose(informative, longer, (old.steps, old.changes))
 
@@ -76,9 +75,7 @@ class EM(Solver):
         wanted = jnp.linalg.norm(correction)
         radius = jnp.where(accepted, jnp.minimum(2 * old.radius, _RADIUS), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
-        length = jnp.where(
-            accepted | (radius > 0.1 * jnp.linalg.norm(descent)), jnp.minimum(wanted, radius), 0
-        )
+        length = jnp.where(accepted | (radius > 0.1 * jnp.linalg.norm(descent)), jnp.minimum(wanted, radius), 0)
         failures = jnp.where(plain & ~finite, old.failures + 1, 0)
         step = jnp.where(failures > 0, _RETREAT, 1) * descent + ratio(length, wanted) * correction
         radius = jnp.maximum(radius, jnp.minimum(0.1 * jnp.linalg.norm(descent), _RADIUS))
@@ -88,10 +85,7 @@ class EM(Solver):
         proposal = jnp.linalg.norm(descent + correction)
         status = monitor.verdict(problem, point, proposal, self.tol, n_iter >= self.max_iter)
         status = Status.where(failures > 1, Status.singular, status)
-        split = point.mean.size
-        ahead = problem.moved(
-            point, step[:split].reshape(point.mean.shape), _ROOT2 * step[split:].reshape(point.cov.shape)
-        )
+        ahead = problem.moved(point, *from_vector(step, problem.blocks.p))
         return State(
             point,
             n_iter,
@@ -101,9 +95,7 @@ class EM(Solver):
 
 
 def _em_step(point: Point) -> Float[Array, " q"]:
-    """The EM update as one vector, scaled so that its length is the whitened one."""
-    change = point.excess - dot(point.shift.T, point.shift)
-    return jnp.concatenate([point.shift.ravel(), (change + change.T).ravel() / (2 * _ROOT2)])
+    return as_vector(point.shift, point.excess - dot(point.shift.T, point.shift))
 
 
 def _two_loop(steps: Array, changes: Array, descent: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mvnjax.core.arrays import choose, ratio
+from mvnjax.core.arrays import choose, inner, ratio
 from mvnjax.core.problem import Point, Problem
 from mvnjax.core.result import Status
 
@@ -49,7 +49,7 @@ def is_finite(point: Point) -> Bool[Array, ""]:
 
 def damped(step: Array, change: Array, descent: Array) -> Array:
     """A change of gradient, mixed so that its curvature along the step is positive (Powell 1978)."""
-    expected, seen = jnp.vdot(step, descent), jnp.vdot(step, change)
+    expected, seen = inner(step, descent), inner(step, change)
     mix = jnp.where(seen < 0.1 * expected, ratio(0.9 * expected, expected - seen), 1)
     return mix * change + (1 - mix) * descent
 
@@ -72,7 +72,7 @@ class Monitor(NamedTuple):
     def observe(self, problem: Problem, point: Point, step: Array, change: Array) -> "Monitor":
         """Take in the latest step, the change of gradient over it, and the best point after it."""
         length, response = jnp.linalg.norm(step), jnp.linalg.norm(change)
-        curvature = jnp.maximum(jnp.vdot(step, change), 0.1 * length * response)
+        curvature = jnp.maximum(inner(step, change), 0.1 * length * response)
         shown = jnp.where(response > rounding(point), length**2 / curvature, 1)
         amplification = jnp.where(length < _LOCAL, jnp.fmax(self.amplification, shown), 1)
 
@@ -83,9 +83,7 @@ class Monitor(NamedTuple):
         stuck = (self.smallest, self.idle + 1, jnp.maximum(self.jitter, jitter))
         return Monitor(amplification, *choose(better, (size, 0, jitter), stuck))
 
-    def verdict(
-        self, problem: Problem, point: Point, proposal: Array, tol: ArrayLike, out_of_steps: Array
-    ) -> Status:
+    def verdict(self, problem: Problem, point: Point, proposal: Array, tol: ArrayLike, out_of_steps: Array) -> Status:
         """The status at `point`, where `proposal` is the length of the solver's own next step."""
         dtype, reach = point.cov.dtype, precision_of(point.cov.dtype)
         # A mean is known from the rows that observe it, so EM cannot be faster than this.

@@ -44,9 +44,7 @@ class _Sums(NamedTuple):
             rows = rows * xp.sqrt(weights)[:, None]
         share, gap = ratio(weight, weight + self.weight)[:, None], mean - self.mean
         between = dot((gap * share * self.weight[:, None]).T, gap)
-        return _Sums(
-            self.weight + weight, self.mean + share * gap, self.scatter + dot(rows.T, rows) + between
-        )
+        return _Sums(self.weight + weight, self.mean + share * gap, self.scatter + dot(rows.T, rows) + between)
 
     def cov(self, ridge: AnyArray, variances: AnyArray) -> AnyArray:
         return ratio(self.scatter + namespace(variances).diag(ridge * variances), self.weight.sum() + ridge)
@@ -150,9 +148,7 @@ class Monotone(Solver):
         lower = invert_lower(whiten)[jnp.argsort(order)]
         mean, cov = dot(lower, whitened_mean).T, symmetric(dot(lower, lower.T))
         usable = jnp.isfinite(cov).all() & monotone
-        point = problem.evaluate(
-            jnp.where(usable, mean, columns.means), jnp.where(usable, cov, np.eye(p, dtype=bool))
-        )
+        point = problem.evaluate(jnp.where(usable, mean, columns.means), jnp.where(usable, cov, np.eye(p, dtype=bool)))
         regular = usable & is_finite(point) & (point.inflation <= precision_of(cov.dtype).singular)
         status = Status.where(regular, Status.converged, Status.singular)
         return State(point, state.n_iter + 1, Status.where(monotone, status, Status.not_monotone))

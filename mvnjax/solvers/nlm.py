@@ -26,9 +26,7 @@ def _as_positive(value: Any) -> Any:
         return value
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or not ((array > 0) & np.isfinite(array)).all():
-        raise ValidationError(
-            f"stepmax, typsize, fscale and ndigit must be positive numbers, but got {value!r}."
-        )
+        raise ValidationError(f"stepmax, typsize, fscale and ndigit must be positive numbers, but got {value!r}.")
     return array.astype(float)
 
 
@@ -100,9 +98,7 @@ class NLM(Solver):
         short = certify(problem, point)
         status = Status.where(state.memory.code == 4, Status.max_iter, Status.stalled)
         status = Status.where(short.loglik <= LOGLIK_TOLERANCE, Status.converged, status)
-        return State(
-            point, state.n_iter, Status.where(short.status == Status.converged, status, short.status)
-        )
+        return State(point, state.n_iter, Status.where(short.status == Status.converged, status, short.status))
 
 
 def _moments(problem: Problem, theta: Array) -> Moments:
@@ -115,9 +111,7 @@ def _objective(problem: Problem) -> secant.Objective:
     blocks = problem.blocks
 
     def value(theta: Array) -> Array:
-        return 2 * (
-            problem.evaluate(*_moments(problem, theta)).objective * problem.weight + problem.log_jacobian()
-        )
+        return 2 * (problem.evaluate(*_moments(problem, theta)).objective * problem.weight + problem.log_jacobian())
 
     floats = blocks.layout.lanes * blocks.p * (blocks.p + blocks.layout.depth)
     return secant.Objective(value, max(1, FLOATS_AT_ONCE // floats))
@@ -134,8 +128,6 @@ def start_covariance(values: AnyArray, observed: AnyArray, weights: AnyArray, ep
     cov = ratio(dot(values.T * weights, values) - ratio(sums * sums.T, counts), counts - 1)
     cov = xp.where(counts > 2 - 1e-9, cov, np.eye(len(cov), dtype=bool))
     # One table at a time under vmap, because batched LAPACK calls can deadlock.
-    roots, vectors = (np.linalg.eigh if xp is np else sequential_vmap(lambda a: tuple(jnp.linalg.eigh(a))))(
-        cov
-    )
+    roots, vectors = (np.linalg.eigh if xp is np else sequential_vmap(lambda a: tuple(jnp.linalg.eigh(a))))(cov)
     floor = eps * xp.where(roots > 0, roots, np.inf).min()
     return xp.where(roots[0] < floor, dot(vectors * xp.maximum(roots, floor), vectors.T), cov)

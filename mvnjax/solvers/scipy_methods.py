@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mvnjax.core.gaussian import Gaussian, flatten, unflatten
+from mvnjax.core.gaussian import Gaussian, flatten
 from mvnjax.core.problem import Moments, Point, Problem
 from mvnjax.core.result import Status
 from mvnjax.solvers.certify import REFEREE, shortfall
@@ -76,8 +76,9 @@ class SciPyMethod:
 
         def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal loglik
-            value, loglik, gradient = map(np.asarray, _value_and_gradient(problem, theta))  # type: ignore[assignment]
-            return (float(value), gradient) if np.isfinite(value) else (_FAILED, np.zeros_like(theta))
+            point, gradient = _evaluate(problem, theta)
+            value, loglik = float(point.objective), float(point.loglik)
+            return (value, np.asarray(gradient)) if np.isfinite(value) else (_FAILED, np.zeros_like(theta))
 
         def count(_: np.ndarray) -> None:
             nonlocal n_iter
@@ -118,18 +119,7 @@ def _first_parameters(problem: Problem, start: Moments | None) -> Array:
     return flatten(Gaussian.from_moments(*starting_point(problem, start, 1e-6)))
 
 
-@jax.jit
-def _evaluate(problem: Problem, theta: Array) -> tuple[Point, Array]:
-    gaussian = unflatten(theta, problem.blocks.p)
-    point = problem.evaluate(gaussian.mean, gaussian.cov)
-    return point, flatten(problem.parameter_gradient(point))
-
-
-def _value_and_gradient(problem: Problem, theta: np.ndarray) -> tuple[Array, Array, Array]:
-    point, gradient = _evaluate(problem, theta)
-    return point.objective, point.loglik, gradient
-
-
+_evaluate = jax.jit(Problem.evaluate_parameters)
 _shortfall = jax.jit(shortfall)
 
 

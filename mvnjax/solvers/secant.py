@@ -130,15 +130,11 @@ def _learn(search: Search, gradient: Array, moved: Array, noise: Array) -> Searc
     """The secant update, kept on H⁻¹, which spares the triangular solves of R's factored H."""
     step, change = search.step, gradient - search.gradient
     curvature = dot(step, change)
-    usable = (
-        moved & (curvature >= _EPS**0.5 * jnp.linalg.norm(step) * jnp.linalg.norm(change)) & (curvature > 0)
-    )
+    usable = moved & (curvature >= _EPS**0.5 * jnp.linalg.norm(step) * jnp.linalg.norm(change)) & (curvature > 0)
     scale = jnp.where(usable & ~search.scaled, curvature / dot(step, search.step_image), 1)
     size = jnp.maximum(jnp.abs(gradient), jnp.abs(search.gradient))
     news = (jnp.abs(change - scale * search.step_image) >= jnp.sqrt(noise) * size).any()
-    inverse_hessian = bfgs_update(
-        search.inverse_hessian / scale, *choose(usable & news, (step, change), (0, 0))
-    )
+    inverse_hessian = bfgs_update(search.inverse_hessian / scale, *choose(usable & news, (step, change), (0, 0)))
     return search._replace(inverse_hessian=inverse_hessian, scaled=search.scaled | usable)
 
 

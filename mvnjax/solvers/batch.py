@@ -1,0 +1,96 @@
+"""Many problems at once: vectorised chunks of bounded size, on every core."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from mvnjax.core.arrays import choose
+from mvnjax.core.problem import Problem
+from mvnjax.core.result import Fit
+from mvnjax.solvers.drive import as_fit, finish, init, is_running, step
+from mvnjax.solvers.interface import Solver
+
+Result = TypeVar("Result")
+Build = Callable[[Any, Any], Problem]  # from what all share and one's own arrays; traced under vmap
+
+_STRAGGLERS = 16  # a chunk does not wait for its slowest one in this many
+
+
+def on_every_core(work: Callable[[Any], Result], items: list[Any], threads: int | None = None) -> Iterator[Result]:
+    """`map` in threads, in float64. XLA releases the interpreter lock while it runs."""
+
+    def guarded(item: Any) -> Result:
+        with jax.enable_x64(True):
+            return work(item)
+
+    yield from map(guarded, items[:1])  # alone, so that only one thread compiles
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(threads or cores)
+    try:
+        yield from pool.map(guarded, items[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def solve_many(
+    solver: Solver,
+    build: Build,
+    shared: Any,
+    own: Callable[[np.ndarray], Any],
+    members: np.ndarray,
+    size: int,
+    mesh: Mesh | None,
+) -> Iterator[tuple[np.ndarray, Fit]]:
+    """Yield the numbers and the fits of the members as they finish, `size` to a device at a time.
+
+    A vectorised loop runs as long as its slowest member. So a chunk stops when few are left, and
+    those start again together in the next round. Their answers do not depend on their company.
+    """
+    width = size * (1 if mesh is None else mesh.size)
+
+    def run(spare: int, chunk: np.ndarray) -> tuple[np.ndarray, Fit, np.ndarray]:
+        padded = np.resize(chunk, width)
+        found = _solve_chunk(build, mesh, solver, shared, own(padded), np.arange(width) < len(chunk), spare)
+        fits, unfinished = jax.tree.map(lambda array: np.asarray(array)[: len(chunk)], found)
+        return chunk, fits, unfinished
+
+    while len(members):
+        chunks = np.split(members, np.arange(width, len(members), width))
+        spare = size // _STRAGGLERS if len(chunks) > 1 else 0
+        left = []
+        for chunk, fits, unfinished in on_every_core(partial(run, spare), chunks, None if mesh is None else 1):
+            left.append(chunk[unfinished])
+            yield chunk[~unfinished], jax.tree.map(lambda array, done=~unfinished: array[done], fits)
+        members = np.concatenate(left)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _solve_chunk(
+    build: Build, mesh: Mesh | None, solver: Solver, shared: Any, own: Any, real: Array, spare: int
+) -> tuple[Fit, Array]:
+    def one(solver: Solver, shared: Any, spare: Array, own: Any, real: Array) -> tuple[Fit, Array]:
+        problem = build(shared, own)
+
+        def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            state = choose(is_running(carry[0]), step(solver, problem, carry[0]), carry[0])
+            return state, lax.psum((real & is_running(state)).astype(np.int32), "chunk") > spare
+
+        state = lax.while_loop(lambda carry: carry[1], advance, (init(solver, problem, None), jnp.asarray(True)))[0]
+        last = finish(solver, problem, state)
+        return as_fit(problem, last, last.point.mean, last.point.cov, last.point.loglik), is_running(state)
+
+    many = jax.vmap(one, (None, None, None, 0, 0), axis_name="chunk")
+    if mesh is not None:
+        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+        specs = (whole, whole, whole, split, split)
+        many = jax.shard_map(many, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return many(solver, shared, jnp.asarray(spare), own, real)

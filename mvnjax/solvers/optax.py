@@ -1,0 +1,93 @@
+"""Any Optax optimiser as a solver."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from mvnjax.core.arrays import choose, dot
+from mvnjax.core.gaussian import Gaussian, flatten
+from mvnjax.core.problem import Moments, Point, Problem, as_vector
+from mvnjax.core.result import Status
+from mvnjax.errors import ValidationError
+from mvnjax.solvers.certify import certify
+from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
+from mvnjax.solvers.monitor import Monitor, is_finite, precision_of
+from mvnjax.solvers.start import starting_point
+
+
+class _Memory(NamedTuple):
+    theta: Float[Array, " q"]  # where the next pass looks
+    optimizer_state: Any
+    monitor: Monitor
+
+
+class Optax(Solver):
+    """An Optax optimiser, `optax.lbfgs` included, on the parameters of `Gaussian`.
+
+    It minimises minus the log likelihood per row of the standardised data, so one learning rate
+    suits tables of any size and units. A claim of convergence is checked by EM.
+
+    Attributes:
+        optimizer: Such as `optax.adam(1e-2)`. Reuse the object: each new one compiles again.
+        tol: The estimated distance from the maximum at which to stop, in standard deviations.
+            In float32 it is at least 1e-4.
+        max_iter: The most updates.
+    """
+
+    optimizer: Any = eqx.field(static=True)
+    tol: Any = eqx.field(default=1e-6, converter=as_tolerance)
+    max_iter: Any = eqx.field(default=10_000, converter=as_limit)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.optimizer, optax.GradientTransformation):
+            raise ValidationError(f"Need an optimiser such as optax.adam(1e-2), but got {self.optimizer!r}.")
+
+    def init(self, problem: Problem, start: Moments | None) -> State:
+        start = starting_point(problem, start, self._reachable(problem))
+        theta = flatten(Gaussian.from_moments(*start))
+        return State.before(start, _Memory(theta, self.optimizer.init(theta), Monitor.start(theta.dtype)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        @jax.custom_jvp
+        def objective(theta: Array) -> Array:
+            return problem.evaluate_parameters(theta)[0].objective
+
+        @objective.defjvp
+        def objective_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            point, gradient = problem.evaluate_parameters(*primals)
+            return jnp.where(is_finite(point), point.objective, jnp.inf), dot(gradient, *tangents)
+
+        old: _Memory = state.memory
+        trial, gradient = problem.evaluate_parameters(old.theta)
+        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
+            gradient, old.optimizer_state, old.theta, value=trial.objective, grad=gradient, value_fn=objective
+        )
+        # With float64 enabled, some optimisers would widen a float32 state.
+        optimizer_state = jax.tree.map(lambda new, was: new.astype(was.dtype), optimizer_state, old.optimizer_state)
+        point, n_iter = choose(is_finite(trial), trial, state.point), state.n_iter + 1
+        monitor = old.monitor.observe(problem, point, *_secant(problem, state.point, point))
+        status = monitor.verdict(problem, point, jnp.zeros_like(point.objective), self.tol, n_iter >= self.max_iter)
+        status = Status.where(is_finite(trial) | (n_iter == 0), status, Status.stalled)
+        theta = old.theta + jnp.asarray(updates, old.theta.dtype)
+        return State(point, n_iter, status, _Memory(theta, optimizer_state, monitor))
+
+    def finish(self, problem: Problem, state: State) -> State:
+        short = certify(problem, state.point)
+        near = short.distance <= 10 * jnp.maximum(self._reachable(problem), 1e-7)
+        failure = Status.where(state.status == Status.max_iter, Status.max_iter, Status.stalled)
+        status = Status.where(near, Status.converged, failure)
+        return state._replace(status=Status.where(short.status == Status.converged, status, short.status))
+
+    def _reachable(self, problem: Problem) -> Array:
+        return jnp.maximum(self.tol, precision_of(problem.blocks.dtype).tol)
+
+
+def _secant(problem: Problem, old: Point, new: Point) -> tuple[Array, Array]:
+    """The whitened move between two points, and the change of the whitened gradient over it."""
+    shift = dot(new.mean - old.mean, new.whiten.T) * problem.root_share
+    change = dot(dot(new.whiten, new.cov - old.cov), new.whiten.T)
+    return as_vector(shift, change), as_vector(old.shift - new.shift, old.excess - new.excess)
