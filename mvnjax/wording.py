@@ -8,14 +8,13 @@ from pathlib import Path
 from mvnjax.errors import MVNWarning
 
 _PACKAGE = str(Path(__file__).parent)
-_MOST_LISTED = 12
 
 
-def listed(items: Iterable[str]) -> str:
+def listed(items: Iterable[str], most: int = 12) -> str:
     """'a, b and c', cut short if there are many."""
     shown = list(items)
-    if len(shown) > _MOST_LISTED:
-        shown[_MOST_LISTED - 1 :] = [f"{len(shown) - _MOST_LISTED + 1} more"]
+    if len(shown) > most:
+        shown[most - 1 :] = [f"{len(shown) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 

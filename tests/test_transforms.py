@@ -144,7 +144,7 @@ def chunk(x):
 
 
 PROGRAMS = {
-    **{type(s).__name__: solving(s) for s in (EM(), BFGS(), NLM(), Monotone(), Optax(optax.lbfgs()))},
+    **{type(s).__name__: solving(s) for s in (EM(), BFGS(), NLM(), Monotone(), mvnjax.DPER(), Optax(optax.lbfgs()))},
     "batch": chunk,
     "gradient": jax.grad(lambda x: fit(x).cov.sum()),
     "grouped rows": lambda x: fit(mvnjax.prepare(jnp.tile(x, (10, 5)), mask=~np.isnan(table(600, 20, 0.15)))).cov,

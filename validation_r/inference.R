@@ -24,8 +24,8 @@ saturated <- function(x) {
 write_reference("lavaan", "lavaan", lapply(read_tables()[c("apple", "airquality", "mar_4")], saturated))
 
 set.seed(1)
-pooled <- function(m, n) {
-  estimates <- rnorm(m, 1, 0.3)
+pooled <- function(m, n, spread = 0.3) {
+  estimates <- rnorm(m, 1, spread)
   variances <- rchisq(m, 20) / 200
   found <- mice::pool.scalar(estimates, variances, n = n, k = 2)
   list(
@@ -33,4 +33,4 @@ pooled <- function(m, n) {
     estimate = found$qbar, variance = found$t, df = found$df, fraction_missing_information = found$fmi
   )
 }
-write_reference("mice", "mice", list(pooled(2, 10), pooled(5, 30), pooled(20, 153), pooled(5, Inf)))
+write_reference("mice", "mice", list(pooled(2, 10), pooled(5, 30), pooled(20, 153), pooled(5, Inf), pooled(5, 30, 0)))

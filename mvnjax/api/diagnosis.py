@@ -7,9 +7,9 @@ import numpy as np
 from mvnjax.api.job import Estimate
 from mvnjax.api.sample import Sample
 from mvnjax.core.arrays import correlation
-from mvnjax.core.columns import observed_variances
 from mvnjax.core.result import status_sentence
 from mvnjax.errors import ConvergenceWarning, MVNWarning, SingularCovarianceError
+from mvnjax.inference.definite import is_definite
 from mvnjax.solvers.scipy_methods import LOG_DIAGONAL_BOUND, OFF_DIAGONAL_BOUND
 from mvnjax.wording import counted, listed, named, quoted
 
@@ -20,15 +20,24 @@ def diagnose(sample: Sample, result: Estimate, regularize: bool) -> list[MVNWarn
     """The warnings for a result. Adds its condition number to its `info`."""
     values = np.linalg.eigvalsh(correlation(result.cov))
     condition = float(np.abs(values).max() / max(np.abs(values).min(), np.finfo(float).eps))
-    result.info |= {"status": result.status, "condition_number": condition}
+    definite, pairwise = is_definite(result.cov, values), result.info["algorithm"] == "dper"
+    result.info |= {"status": result.status, "condition_number": condition, "positive_definite": definite}
     notes = list(result.notes)
     if len(pairs := sample.unseen_pairs()):
         shown = listed(f"({quoted(sample.columns[i])}, {quoted(sample.columns[j])})" for i, j in pairs)
         note = (
             f"No row observes these columns together: {shown}. The data say nothing about such a "
-            "covariance, so its value is arbitrary. The other estimates are not affected."
+            f"covariance, so its value is {'set to 0' if pairwise else 'arbitrary'}. The other estimates are not affected."
         )
         notes.append(MVNWarning(note))
+    if pairwise and not definite:
+        note = (
+            f"DPER's covariance is not positive definite (smallest eigenvalue of its correlations: {values[0]:.2g}). "
+            "Use nearest_positive_definite(), or algorithm='em' with ridge=."
+        )
+        if not regularize:
+            raise SingularCovarianceError(note)
+        return [*notes, MVNWarning(note)]
     if result.status == "singular":
         note = (
             f"The likelihood has no maximum: the covariance of {_collapsing(sample, result.cov)} tends to a "
@@ -63,7 +72,7 @@ def _why(result: Estimate) -> str:
 
 def _collapsing(sample: Sample, cov: np.ndarray) -> str:
     """The columns that take part in the thinnest directions of a covariance."""
-    sd = np.sqrt(np.diagonal(cov) if sample.n_classes == 1 else observed_variances(sample.table))
+    sd = np.sqrt(np.diagonal(cov) if sample.n_classes == 1 else sample.variances)
     values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
     thin = np.abs(values) <= max(100 * np.abs(values).min(), 1e-9)
     share = (vectors[:, thin] ** 2).sum(1)

@@ -1,15 +1,16 @@
 """From the name of an algorithm to its estimate."""
 
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 
 from mvnjax.api.iterative import iterate
 from mvnjax.api.job import Estimate, Job
 from mvnjax.api.r_mode import follow_r
-from mvnjax.core.columns import observed_variances
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.memory import require_memory
+from mvnjax.solvers.dper import pairwise_on_host
 from mvnjax.solvers.monotone import DegenerateRegression, closed_form
 from mvnjax.wording import named
 
@@ -58,10 +59,28 @@ def _monotone(job: Job) -> Estimate:
 
 def _closed_form(job: Job, order: np.ndarray) -> Estimate:
     sample = job.sample
-    variances = observed_variances(sample.table) if job.ridge else None
+    variances = sample.variances if job.ridge else None
     mean, cov, loglik = closed_form(sample.table, sample.runs, order, sample.n_classes, job.ridge, variances)
     job.progress.update(f"closed form: log likelihood {loglik:.6f}")
     return Estimate(mean, cov, {"algorithm": "monotone", "method": "closed form"}, loglik, trace=np.array([loglik]))
 
 
-_ALGORITHMS: dict[str, Callable[[Job], Estimate]] = {"auto": _auto, "monotone": _monotone, "nlm": follow_r}
+def _pairwise(job: Job) -> Estimate:
+    if job.ridge:
+        raise ValidationError("DPER takes no ridge. Use algorithm='em', or the result's nearest_positive_definite().")
+    mean, cov = pairwise_on_host(job.sample.table, job.sample.n_classes)
+    result = Estimate(np.asarray(mean), np.asarray(cov), {"algorithm": "dper", "method": "DPER"})
+    if (fixed := np.diagonal(cov) == 0).any():
+        columns = named(compress(job.sample.columns, fixed))
+        result.notes.append(
+            MVNWarning(f"There is no variance within classes in {columns}, so each covariance there is 0.")
+        )
+    return result
+
+
+_ALGORITHMS: dict[str, Callable[[Job], Estimate]] = {
+    "auto": _auto,
+    "monotone": _monotone,
+    "nlm": follow_r,
+    "dper": _pairwise,
+}

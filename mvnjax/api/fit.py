@@ -17,7 +17,7 @@ from mvnjax.core.problem import Moments, Problem
 from mvnjax.core.result import Fit, Status
 from mvnjax.errors import ValidationError
 from mvnjax.memory import require_memory
-from mvnjax.solvers.drive import as_fit, solve
+from mvnjax.solvers.drive import as_fit, init, solve, step
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver
 
@@ -72,5 +72,8 @@ def _fit(solver: Solver, problem: Problem, start: Any = None) -> Fit:
     blocks = problem.blocks
     if start is not None:
         start = Moments(*(part.astype(blocks.dtype) for part in blocks.columns.standardise(*start)))
+    if not solver.finds_maximum:
+        state = step(solver, problem, init(solver, problem, start))
+        return as_fit(problem, state, state.point.mean, state.point.cov, state.point.loglik)
     state = solve(*lax.stop_gradient((solver, problem, start)))
     return as_fit(problem, state, *with_derivative(problem, state.point, state.status == Status.converged))

@@ -1,6 +1,7 @@
 """What an algorithm is given, and what it gives back."""
 
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -34,3 +35,8 @@ class Job:
     ridge: float
     start: tuple[np.ndarray, np.ndarray] | None
     progress: Progress
+
+
+def timings(began: float, checked: float) -> dict[str, float]:
+    now = perf_counter()
+    return {"checks": checked - began, "solver": now - checked, "total_seconds": now - began}

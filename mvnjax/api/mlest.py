@@ -3,18 +3,14 @@
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from mvnjax.api.diagnosis import diagnose
 from mvnjax.api.estimate import estimate
-from mvnjax.api.job import Job
-from mvnjax.api.options import Choice, as_ridge, resolve
+from mvnjax.api.job import Job, timings
+from mvnjax.api.options import Choice, as_ridge, as_start, resolve
 from mvnjax.api.progress import Progress
 from mvnjax.api.sample import Sample
 from mvnjax.api.solution import MVNSolution
-from mvnjax.core.arrays import correlation
 from mvnjax.core.devices import choose_platform, float64_on
-from mvnjax.errors import ValidationError
 from mvnjax.wording import issue
 
 
@@ -36,9 +32,11 @@ def mlest(
     """The maximum likelihood mean and covariance of a table with missing cells, in float64.
 
     Args:
-        data: An (n, p) array with NaN for missing cells, a data frame, or an `MVNDesign`.
+        data: An (n, p) array with NaN for missing cells, a data frame, an `MVNDesign`, or the blocks
+            from `prepare_chunks`.
         algorithm: `auto` (the closed form if the data are monotone, else EM), `em`, `direct`,
-            `monotone` (also spelled `epem`), or `nlm` (the numbers of R's mvnmle).
+            `monotone` (also spelled `epem`), `nlm` (the numbers of R's mvnmle), or `dper` (pairwise,
+            and not the joint maximum).
         backend: `cpu` (the default), `gpu`, `tpu`, or `auto`: an accelerator if there is one and the
             table has over 10 columns and 100 rows.
         method: `BFGS` (the default), `L-BFGS-B`, `Nelder-Mead` or `Powell`. It implies `direct`, and
@@ -81,29 +79,9 @@ def solve_sample(
     """`mlest` for resolved options. The warnings are kept, but left to the caller to issue."""
     checked = perf_counter()
     platform = choose_platform(backend, sample.n, sample.p)
-    job = Job(sample, choice, ridge, _as_start(start, sample), progress or Progress(None))
+    job = Job(sample, choice, ridge, as_start(start, sample), progress or Progress(None))
     with float64_on(platform):
         result = estimate(job)
-    solved = perf_counter()
     notes = [*sample.notes, *diagnose(sample, result, regularize)]
-    began = checked if began is None else began
-    timing = {"checks": checked - began, "solver": solved - checked, "total_seconds": perf_counter() - began}
+    timing = timings(checked if began is None else began, checked)
     return MVNSolution(sample, result, ridge, platform, notes, timing)
-
-
-def _as_start(start: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray] | None:
-    if start is None:
-        return None
-    p = sample.p
-    shapes = [(p,) if sample.table.classes is None else (sample.n_classes, p), (p, p)]
-    wanted = f"start must be a pair (mean, cov) of finite arrays with shapes {shapes[0]} and {shapes[1]}."
-    try:
-        mean, cov = (np.asarray(part, float) for part in start)
-    except (TypeError, ValueError) as error:
-        raise ValidationError(wanted) from error
-    if [mean.shape, cov.shape] != shapes or not (np.isfinite(mean).all() and np.isfinite(cov).all()):
-        raise ValidationError(wanted)
-    scaled = correlation(cov) if (np.diagonal(cov) > 0).all() else -np.eye(p)
-    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled)[0] < 1e-12:
-        raise ValidationError("The start's covariance must be symmetric and positive definite. Try its diagonal.")
-    return mean, cov

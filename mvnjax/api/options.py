@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvnjax.api.fit import check_solver
+from mvnjax.api.sample import Sample
+from mvnjax.core.arrays import correlation
 from mvnjax.errors import ValidationError
+from mvnjax.inference.definite import is_definite
 from mvnjax.solvers.bfgs import BFGS
+from mvnjax.solvers.dper import DPER
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver, as_limit, as_tolerance
 from mvnjax.solvers.monotone import Monotone
@@ -22,9 +26,10 @@ _SOLVERS: dict[str, Callable[..., Solver]] = {
     "em": EM,
     "direct": BFGS,
     "monotone": lambda **_: Monotone(),
+    "dper": lambda **_: DPER(),
     "nlm": lambda tol=1e-6, max_iter=100: NLM(gradtol=tol, iterlim=max_iter),
 }
-_ALGORITHM_OF = {EM: "em", BFGS: "direct", Monotone: "monotone", NLM: "nlm"}
+_ALGORITHM_OF = {EM: "em", BFGS: "direct", Monotone: "monotone", NLM: "nlm", DPER: "dper"}
 _ALIASES = {"epem": "monotone"}
 _METHODS = {name.lower(): name for name in ("BFGS", *SCIPY_METHODS)}
 
@@ -71,6 +76,23 @@ def as_ridge(ridge: Any) -> float:
     if not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
         raise ValidationError(f"ridge is a number of prior rows, from 0 up, but got {ridge!r}.")
     return float(ridge)
+
+
+def as_start(start: Any, sample: Sample) -> tuple[np.ndarray, np.ndarray] | None:
+    if start is None:
+        return None
+    p = sample.p
+    shapes = [(p,) if sample.table.classes is None else (sample.n_classes, p), (p, p)]
+    wanted = f"start must be a pair (mean, cov) of finite arrays with shapes {shapes[0]} and {shapes[1]}."
+    try:
+        mean, cov = (np.asarray(part, float) for part in start)
+    except (TypeError, ValueError) as error:
+        raise ValidationError(wanted) from error
+    if [mean.shape, cov.shape] != shapes or not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+        raise ValidationError(wanted)
+    if not ((np.diagonal(cov) > 0).all() and np.allclose(correlation(cov), correlation(cov).T) and is_definite(cov)):
+        raise ValidationError("The start's covariance must be symmetric and positive definite. Try its diagonal.")
+    return mean, cov
 
 
 def _algorithm(name: Any) -> str:

@@ -8,8 +8,8 @@ from mvnjax.api.iterative import evaluate, iterate
 from mvnjax.api.job import Estimate, Job
 from mvnjax.api.options import Choice
 from mvnjax.api.progress import Progress
-from mvnjax.core.arrays import correlation
 from mvnjax.errors import ConvergenceWarning
+from mvnjax.inference.definite import is_definite
 from mvnjax.r.minimise import NOT_FINITE, minimise
 from mvnjax.solvers import secant
 from mvnjax.solvers.certify import REFEREE
@@ -41,7 +41,7 @@ def follow_r(job: Job) -> Estimate:
 
 def _checked(job: Job, result: Estimate, penalised: float) -> Estimate:
     """Climb on from R's point by EM, and say how far that goes."""
-    if np.linalg.eigvalsh(correlation(result.cov))[0] < 1e-13:
+    if not is_definite(result.cov):
         return dataclasses.replace(result, status="singular")
     start = result.mean, result.cov
     top = iterate(Job(job.sample, Choice("em", REFEREE), job.ridge, start, Progress(None)))

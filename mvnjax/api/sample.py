@@ -4,16 +4,19 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
+from mvnjax.core.arrays import on_host, one_hot
 from mvnjax.core.blocks import PatternBlocks
+from mvnjax.core.columns import observed_variances
 from mvnjax.core.patterns import find_runs, monotone_order
 from mvnjax.core.prepare import host_blocks
 from mvnjax.core.table import Table
-from mvnjax.data.checks import as_weights, check_fittable
+from mvnjax.data.checks import as_weights, check_finite, check_fittable
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import Labelled
-from mvnjax.errors import MVNWarning
+from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.wording import counted
 
 
@@ -26,6 +29,7 @@ class Sample:
     def __init__(self, table: Table, columns: tuple[Hashable, ...], rows: Labelled | None, n_classes: int = 1) -> None:
         self.table, self.columns, self.rows, self.n_classes = table, columns, rows, n_classes
         self.p = len(columns)
+        self.row_classes: np.ndarray | None = None  # of `rows`, those of weight 0 included
         self.notes: list[MVNWarning] = []
         runs = find_runs(np.isnan(table.values), table.classes)
         weights = runs.sizes if table.weights is None else np.add.reduceat(table.weights[runs.order], runs.starts)
@@ -39,14 +43,55 @@ class Sample:
     @classmethod
     def of(cls, data: Any, weights: Any = None, classes: np.ndarray | None = None, n_classes: int = 1) -> "Sample":
         """The checked rows of a user's table, less those of weight 0."""
-        if isinstance(data, Sample):
-            return data
+        if isinstance(data, PatternBlocks):
+            if weights is not None or data.grouped or not on_host(*jax.tree.leaves(data)):
+                raise ValidationError(
+                    "Blocks already hold their weights, and here must have no groups and be in this process. Use fit."
+                )
+            return cls.of_sums(_as_table(data), tuple(range(data.p)))
         rows = table_of(MVNDesign.from_array(data))
         table = Table(rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes)
         if table.weights is not None and not table.weights.all():
             table = table.select(table.weights > 0)
             check_fittable(table.values, rows.columns, " among the rows with a positive weight")
-        return cls(table, rows.columns, rows, n_classes)
+        sample = cls(table, rows.columns, rows, n_classes)
+        sample.row_classes = classes
+        return sample
+
+    @classmethod
+    def of_sums(cls, table: Table, columns: tuple[Hashable, ...], n_classes: int = 1) -> "Sample":
+        """From a weighted table that stands for rows which were not kept."""
+        table = table.select(np.asarray(table.weights) > 0)
+        check_finite(table.values, columns)
+        check_fittable(table.values, columns)
+        return cls(table, columns, None, n_classes)
+
+    def require_rows(self, task: str) -> Labelled:
+        if self.rows is None:
+            raise ValidationError(
+                f"{task} needs the rows themselves, but this table was streamed and only its sums were kept. "
+                "Fit it in memory instead."
+            )
+        return self.rows
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Of each column's observed cells, over all classes."""
+        return observed_variances(self.table)
+
+    @cached_property
+    def _run_membership(self) -> np.ndarray:
+        assert self.table.classes is not None
+        return one_hot(self.table.classes[self.runs.order[self.runs.starts]], self.n_classes) * self.run_weights
+
+    @property
+    def class_weights(self) -> np.ndarray:
+        return self._run_membership.sum(1)
+
+    @property
+    def class_counts(self) -> np.ndarray:
+        """(G, p): the weight of the observed cells."""
+        return self._run_membership @ ~self.runs.missing
 
     @cached_property
     def blocks(self) -> PatternBlocks:
@@ -78,3 +123,12 @@ class Sample:
         if 2 * self.counts.min() > self.n * (1 + 1e-9) or not self.runs.missing.any(1).all():
             return np.empty((0, 2), int)
         return np.argwhere(np.triu(self.pair_counts == 0))
+
+
+def _as_table(blocks: PatternBlocks) -> Table:
+    blocks = jax.tree.map(np.asarray, blocks)
+    if not blocks.columns.valid:
+        raise ValidationError("The blocks were made from an infinite cell or a negative weight. Correct it.")
+    values, observed, weights, _ = blocks.rows()
+    values = np.where(observed, values.astype(float) * blocks.columns.scale, np.nan)
+    return Table(values, weights.astype(float), None, blocks.columns.center.astype(float))

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,19 @@ from mvnjax.api.iterative import evaluate
 from mvnjax.api.job import Estimate
 from mvnjax.api.sample import Sample
 from mvnjax.api.summaries import estimate_report
+from mvnjax.api.uncertainty import check_request, standard_errors
 from mvnjax.core.arrays import correlation, standard_deviations
 from mvnjax.core.devices import float64_on
-from mvnjax.errors import MVNWarning
+from mvnjax.core.rows import row_terms
+from mvnjax.data.checks import check_finite
+from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.data.frames import Labelled, column_labels, refill
+from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
+from mvnjax.inference.definite import repaired
+from mvnjax.inference.standard_errors import StandardErrors, stack
 from mvnjax.plain import plain
 from mvnjax.report import Report, Reported
+from mvnjax.wording import counted, issue
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +51,7 @@ class Solution(Reported):
     ) -> None:
         self._sample, self._result, self._ridge = sample, result, ridge
         self._platform, self._notes, self._timing = platform, notes, timing
+        self._parts = [(sample, result)]  # or one for each class, if they were fitted apart
 
     @property
     def muhat(self) -> np.ndarray:
@@ -65,15 +73,41 @@ class Solution(Reported):
         """The covariance scaled to a unit diagonal."""
         return correlation(self.sigmahat)
 
-    @cached_property
-    def _evaluated(self) -> tuple[float, float]:
-        with float64_on(self._platform):
-            return evaluate(self._sample, self._ridge, self._result.mean, self._result.cov)
+    @property
+    def is_positive_definite(self) -> bool:
+        """Whether the covariance is positive definite. DPER's often is not."""
+        return self._result.info["positive_definite"]
+
+    def nearest_positive_definite(self) -> np.ndarray:
+        """The nearest positive definite covariance, in the Frobenius norm on the correlation scale."""
+        return repaired(self.sigmahat, self._sample.variances, nearest=True)
+
+    def _measured(self, name: str) -> list[float]:
+        """Each part's `loglik` or `gradient_norm`. One that its algorithm did not need is found now."""
+        for sample, result in self._parts:
+            if getattr(result, name) is not None:
+                continue
+            if result.info["positive_definite"]:
+                with float64_on(self._platform):
+                    found = evaluate(sample, self._ridge, result.mean, result.cov)
+                setattr(result, name, found[name == "gradient_norm"])
+            else:
+                setattr(result, name, np.nan)
+                if name == "loglik":
+                    self._warn("The log likelihood is NaN, because the covariance is not positive definite.")
+        return [getattr(result, name) for _, result in self._parts]
+
+    def _warn(self, text: str, kind: type[MVNWarning] = MVNWarning) -> None:
+        self._notes += [] if text in self.warnings else [kind(text)]
+        issue([kind(text)])
 
     @property
     def loglik(self) -> float:
-        """The log likelihood without the 2π term, as in R's mvnmle. It leaves out the ridge."""
-        return self._evaluated[0] if self._result.loglik is None else self._result.loglik
+        """The log likelihood without the 2π term, as in R's mvnmle. It leaves out the ridge.
+
+        For DPER it is computed when read, and is NaN if the covariance is not positive definite.
+        """
+        return sum(self._measured("loglik"))
 
     @property
     def loglik_full(self) -> float:
@@ -83,7 +117,7 @@ class Solution(Reported):
     @property
     def gradient_norm(self) -> float:
         """The length of the gradient per row, in whitened coordinates. It has no units."""
-        return self._evaluated[1] if self._result.gradient_norm is None else self._result.gradient_norm
+        return float(np.linalg.norm(self._measured("gradient_norm")))
 
     @property
     def _n_parameters(self) -> int:
@@ -137,8 +171,14 @@ class Solution(Reported):
 
     @property
     def info(self) -> dict[str, Any]:
-        """`algorithm`, `method`, `status`, `n_patterns`, `ridge`, and `condition_number`."""
-        return {**self._result.info, "n_patterns": self._sample.n_patterns, "ridge": self._ridge}
+        """How the estimate came about.
+
+        `algorithm`, `method`, `status`, `n_patterns`, `ridge`, the `condition_number` of the correlations,
+        `positive_definite` and `joint_maximum`. For `nlm` also `stop_code`, `message`, `gradient`,
+        `loglik_below_maximum`, and `hessian` if it was asked for.
+        """
+        joint = self.converged and self._result.info["algorithm"] != "dper"
+        return self._result.info | {"joint_maximum": joint, "n_patterns": self._sample.n_patterns, "ridge": self._ridge}
 
     @property
     def trace(self) -> np.ndarray:
@@ -165,6 +205,50 @@ class Solution(Reported):
         """The bare numbers."""
         return MVNParams(self.muhat, self.sigmahat, self.loglik, self.n_iter, self.converged, self.gradient_norm)
 
+    def standard_errors(self, kind: str = "observed") -> StandardErrors:
+        """Standard errors of the mean, covariance and correlations. With a ridge they include the prior.
+
+        Args:
+            kind: `observed` (valid if cells are missing at random), `expected` (only if they are
+                missing completely at random) or `sandwich` (also for data that are not normal).
+        """
+        check_request(kind, self._sample, self._result)
+        if not self.converged:
+            self._warn("The fit did not converge, so its standard errors cannot be trusted.", ConvergenceWarning)
+        with float64_on(self._platform):
+            slopes = zip(self._parts, self._measured("gradient_norm"), strict=True)
+            parts = [standard_errors(kind, *part, self._ridge, slope) for part, slope in slopes]
+        return parts[0] if self.sigmahat.ndim == 2 else stack(parts)
+
+    def summary(self, se: bool | str = False) -> str:
+        """The result as plain text. `se` adds standard errors: True for the observed ones, or their kind."""
+        return self._report(self.standard_errors("observed" if se is True else se) if se else None).text()
+
+    def _report(self, errors: StandardErrors | None = None) -> Report:
+        raise NotImplementedError
+
+    def _rows_like(self, data: Any, task: str) -> Labelled:
+        """New rows with this fit's columns, by name if both have names; or the fitted rows for None."""
+        fitted = self._sample.rows
+        if data is None:
+            return self._sample.require_rows(task)
+        by_name = fitted.has_names if fitted else self.columns != tuple(range(self.p))
+        source = table_of(data).source if isinstance(data, MVNDesign) else data
+        table = table_of(data, self.columns if by_name and column_labels(source) is not None else None)
+        if len(table.columns) != self.p:
+            raise ValidationError(f"The fit has {counted(self.p, 'column')}, but these rows have {len(table.columns)}.")
+        check_finite(table.values, table.columns)
+        return table
+
+    def _usable_cov(self) -> np.ndarray:
+        if self.is_positive_definite:
+            return self.sigmahat
+        self._warn(
+            "The covariance is not positive definite, so it was repaired for this result by raising its "
+            "smallest eigenvalues. Fitting with algorithm='em' and ridge= avoids that."
+        )
+        return repaired(self.sigmahat, self._sample.variances, nearest=False)
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON values. A number that is not finite becomes None."""
         names = (
@@ -181,5 +265,27 @@ class Solution(Reported):
 class MVNSolution(Solution):
     """The result of `mlest`. Arrays are NumPy float64, in the order of `columns`."""
 
-    def _report(self) -> Report:
-        return estimate_report(self)
+    def impute(self, data: Any = None, *, return_std: bool = False) -> Any:
+        """A table with each missing cell replaced by its expectation given the row's observed cells.
+
+        Observed cells, row order, labels and other columns stay as they were, and a row with no value
+        gets the mean. Expectations vary less than real values: for inference use `multiple_impute`.
+
+        Args:
+            data: New rows, whose columns are matched by name if they have names. None is the fitted table.
+            return_std: Also return a table of conditional standard deviations, 0 for observed cells.
+
+        Returns:
+            A table of the kind that was given, or a pair of them.
+        """
+        table = self._rows_like(data, "Imputing the fitted rows")
+        filled = variance = table.values.copy()
+        if len(filled):
+            with float64_on(self._platform):
+                filled, variance, _, _ = row_terms(self.muhat, self._usable_cov(), table.values)
+        if not return_std:
+            return refill(table, filled)
+        return refill(table, filled), refill(table, np.sqrt(variance.clip(0)), every_column=True)
+
+    def _report(self, errors: StandardErrors | None = None) -> Report:
+        return estimate_report(self, errors)

@@ -5,57 +5,105 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mvnjax.inference.standard_errors import StandardErrors
 from mvnjax.report import Grid, Report, number
 from mvnjax.wording import counted
 
 if TYPE_CHECKING:
+    from mvnjax.api.grouped_solution import GroupedSolution
     from mvnjax.api.solution import MVNSolution, Solution
 
 _MOST_CORRELATED = 30  # columns; a larger matrix is for a plot, not for reading
 
 
-def estimate_report(solution: "MVNSolution") -> Report:
-    sd, observed = solution.standard_deviations, np.diagonal(solution.coverage)
-    rows = [
-        [
-            name,
-            f"{share * solution.n:,.10g}",
-            f"{max(0, 1 - share):.1%}",
-            number(mean, spread),
-            number(spread),
-        ]
-        for name, share, mean, spread in zip(solution.columns, observed, solution.muhat, sd, strict=True)
+def estimate_report(solution: "MVNSolution", errors: StandardErrors | None) -> Report:
+    sd, counts = solution.standard_deviations, solution._sample.counts
+    table = {
+        "Observed": [f"{count:,.10g}" for count in counts],
+        "Missing": [f"{max(0, 1 - count / solution.n):.1%}" for count in counts],
+        "Mean": _numbers(solution.muhat, sd),
+    }
+    if errors:
+        lower, upper = errors.confidence_intervals().mean
+        table |= {"SE": _numbers(errors.mean, sd), "Lower 95%": _numbers(lower, sd), "Upper 95%": _numbers(upper, sd)}
+    table["SD"] = _numbers(sd, sd)
+    if errors:
+        table["SE of SD"] = _numbers(np.diagonal(errors.cov) / (2 * sd), sd)
+    grids = [_by_variable("", solution.columns, list(table.items())), *_correlations(solution, errors, [""])]
+    return Report("Multivariate normal estimate", _facts(solution, errors), grids, _notes(solution))
+
+
+def grouped_report(solution: "GroupedSolution", errors: StandardErrors | None) -> Report:
+    labels, columns = solution.classes.tolist(), solution.columns
+    sd = np.broadcast_to(solution.standard_deviations, solution.muhat.shape)
+
+    def by_class(caption: str, values: np.ndarray) -> Grid:
+        return _by_variable(
+            caption, columns, [(label, _numbers(values[g], sd.max(0))) for g, label in enumerate(labels)]
+        )
+
+    sizes = [
+        [label, f"{share * solution.n:,.10g}", f"{share:.1%}"]
+        for label, share in zip(labels, solution.priors, strict=True)
     ]
-    grids = [Grid("", ["Variable", "Observed", "Missing", "Mean", "SD"], rows)]
-    grids += correlation_grids("Correlations", solution.columns, solution.correlation_matrix)
-    return Report("Multivariate normal estimate", facts(solution), grids, notes(solution))
+    grids = [Grid("", ["Class", "Rows", "Share"], sizes), by_class("Means", solution.muhat)]
+    grids += [by_class("Standard errors of the means", errors.mean)] if errors else []
+    shared = _by_variable("Standard deviations", columns, [("Every class", _numbers(sd[0], sd[0]))])
+    grids.append(shared if solution.equal_cov else by_class("Standard deviations", sd))
+    grids += _correlations(
+        solution, errors, [" within classes"] if solution.equal_cov else [f" in class {label}" for label in labels]
+    )
+    title = f"Multivariate normal estimate for {counted(len(labels), 'class')}"
+    facts = _facts(solution, errors) | {"Covariance": "shared" if solution.equal_cov else "one for each class"}
+    return Report(title, facts, grids, _notes(solution))
 
 
-def facts(solution: "Solution") -> dict[str, str]:
+def _numbers(values: np.ndarray, units: np.ndarray) -> list[str]:
+    return [number(value, unit) for value, unit in zip(values, units, strict=True)]
+
+
+def _by_variable(caption: str, columns: Sequence[Hashable], table: Sequence[tuple[object, list[str]]]) -> Grid:
+    rows = list(zip(columns, *(cells for _, cells in table), strict=True))
+    return Grid(caption, ["Variable", *(name for name, _ in table)], rows)
+
+
+def _facts(solution: "Solution", errors: StandardErrors | None) -> dict[str, str]:
     info = solution.info
-    ending = "converged" if solution.converged else "NOT converged"
-    steps = f", {counted(solution.n_iter, 'iteration')}" if solution.n_iter else ""
-    return {
+    facts = {
         "Rows": f"{solution.n:,.10g}",
         "Variables": f"{solution.p}",
         "Missing cells": f"{solution.missing_rate:.1%}, in {counted(info['n_patterns'], 'pattern')}",
-        "Algorithm": f"{info['method']}{steps}, {ending}",
-        **({"Ridge": counted(info["ridge"], "prior row")} if info["ridge"] else {}),
-        "Log-likelihood": f"{solution.loglik:.6f} ({solution.loglik_full:.6f} with the normalising constant)",
-        "AIC, BIC": f"{solution.aic:.2f}, {solution.bic:.2f}",
     }
+    if info["algorithm"] == "dper":  # its log likelihood is costly, and no maximum
+        definite = "yes" if solution.is_positive_definite else "no"
+        return facts | {"Algorithm": "DPER, pairwise: not the joint maximum", "Positive definite": definite}
+    steps = f", {counted(solution.n_iter, 'iteration')}" if solution.n_iter else ""
+    facts["Algorithm"] = f"{info['method']}{steps}, {'converged' if solution.converged else 'NOT converged'}"
+    if info["ridge"]:
+        facts["Ridge"] = counted(info["ridge"], "prior row")
+    facts["Log-likelihood"] = f"{solution.loglik:.6f} ({solution.loglik_full:.6f} with the normalising constant)"
+    facts["AIC, BIC"] = f"{solution.aic:.2f}, {solution.bic:.2f}"
+    return facts | ({"Standard errors": errors.kind} if errors else {})
 
 
-def correlation_grids(caption: str, columns: Sequence[Hashable], matrix: np.ndarray) -> list[Grid]:
-    if not 1 < len(columns) <= _MOST_CORRELATED:
+def _correlations(solution: "Solution", errors: StandardErrors | None, wheres: list[str]) -> list[Grid]:
+    p, columns = solution.p, solution.columns
+    if not 1 < p <= _MOST_CORRELATED:
         return []
-    rows = [
-        [name, *(f"{value:.3f}" if j <= i else "" for j, value in enumerate(matrix[i]))]
-        for i, name in enumerate(columns)
+    stacks = {"Correlations": solution.correlation_matrix}
+    stacks |= {"Standard errors of the correlations": errors.correlation} if errors else {}
+
+    def triangle(caption: str, matrix: np.ndarray) -> Grid:
+        rows = [[columns[i], *(f"{matrix[i, j]:.3f}" if j <= i else "" for j in range(p))] for i in range(p)]
+        return Grid(caption, ["", *columns], rows)
+
+    return [
+        triangle(caption + where, stack.reshape(-1, p, p)[g])
+        for g, where in enumerate(wheres)
+        for caption, stack in stacks.items()
     ]
-    return [Grid(caption, ["", *columns], rows)]
 
 
-def notes(solution: "Solution") -> list[str]:
+def _notes(solution: "Solution") -> list[str]:
     wide = ["The correlations are too many to print: see correlation_matrix."] * (solution.p > _MOST_CORRELATED)
     return [*wide, *(f"Warning: {text}" for text in solution.warnings)]

@@ -42,14 +42,24 @@ class Conditioned(NamedTuple):
     cov_sum: Float[Array, "p p"]  # the lower triangle of Σ weight · Cov[y | observed]
 
 
-def condition(normal: Normal, block: Block, widths: tuple[int, ...]) -> Conditioned:
-    """Condition every row of a block on its observed cells."""
+def _residual(normal: Normal, block: Block) -> Array:
     n_classes = len(normal.mean)
     means = normal.mean[0][:, None, None]
     if n_classes > 1:
         membership = one_hot(block.classes.ravel(), n_classes).astype(means.dtype)
         means = dot(normal.mean.T, membership).reshape(block.values.shape)
-    residual = jnp.where(block.observed[:, None], block.values - means, 0)
+    return jnp.where(block.observed[:, None], block.values - means, 0)
+
+
+def condition_with_covariances(normal: Normal, block: Block) -> tuple[Array, Float[Array, "entries lanes"]]:
+    """The filled residuals of a block, and each pattern's packed Cov[y | observed]."""
+    given, cov = _sweep_observed(normal, block, _residual(normal, block))
+    return given.residual, cov
+
+
+def condition(normal: Normal, block: Block, widths: tuple[int, ...]) -> Conditioned:
+    """Condition every row of a block on its observed cells."""
+    residual = _residual(normal, block)
     if not widths:
         return _from_observed_side(normal, block, residual)
     # The missing side starts from Ω and so loses digits faster as Σ nears singularity.
@@ -62,6 +72,10 @@ def condition(normal: Normal, block: Block, widths: tuple[int, ...]) -> Conditio
 
 
 def _from_observed_side(normal: Normal, block: Block, residual: Array) -> Conditioned:
+    return _sweep_observed(normal, block, residual)[0]
+
+
+def _sweep_observed(normal: Normal, block: Block, residual: Array) -> tuple[Conditioned, Array]:
     """Sweep Σ on the observed columns: p³ per pattern, with no indexing by pattern."""
     p, _, lanes = residual.shape
     row, column, place = packing(p)
@@ -75,7 +89,7 @@ def _from_observed_side(normal: Normal, block: Block, residual: Array) -> Condit
         swept.logdet,
         take(cov, np.diagonal(place)),
         jnp.tril(take(dot(cov, block.weights.sum(0)), place)),
-    )
+    ), cov
 
 
 def _from_missing_side(width: int, normal: Normal, block: Block, residual: Array) -> Conditioned:

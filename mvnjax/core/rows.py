@@ -24,15 +24,34 @@ class RowTerms(NamedTuple):
     logdet: AnyArray  # (n,): log|Σ_OO|
 
 
-def row_terms(mean: Any, cov: Any, x: Any, groups: Any = None) -> RowTerms:
+def row_terms(mean: Any, cov: Any, x: Any) -> RowTerms:
     """NumPy arrays if every input is concrete, else traced ones."""
-    table, observed, dtype = as_table(x, groups=groups)
-    blocks, seating = row_blocks(table, observed, 1 if groups is None else len(mean), dtype)
-    terms = _terms_by_place(*check_moments(mean, cov, blocks), blocks)
+    table, observed, dtype = as_table(x)
+    blocks, seating = row_blocks(table, observed, 1, dtype)
     places = seating.places()
-    terms = RowTerms(*((np.asarray(term) if on_host(term) else term)[places] for term in terms))
-    xp = namespace(terms.filled)
-    return terms._replace(filled=xp.where(observed, table.values.astype(dtype), terms.filled))
+    terms = RowTerms(*(_by_row(term, places) for term in _terms_by_place(*check_moments(mean, cov, blocks), blocks)))
+    return terms._replace(filled=namespace(terms.filled).where(observed, table.values.astype(dtype), terms.filled))
+
+
+def class_deviances(means: Array, covs: Array, x: Any) -> AnyArray:
+    """(n, G): −2 log density of each row's observed cells under each class, without the 2π term."""
+    table, observed, dtype = as_table(x)
+    blocks, seating = row_blocks(table, observed, 1, dtype)
+    check_moments(np.empty(means.shape[1:]), np.empty(covs.shape[-2:]), blocks)
+    return _by_row(_deviances_by_place(means, covs, blocks), seating.places())
+
+
+def _by_row(term: Array, places: np.ndarray) -> AnyArray:
+    return (np.asarray(term) if on_host(term) else term)[places]
+
+
+@jax.jit
+def _deviances_by_place(means: Array, covs: Array, blocks: PatternBlocks) -> Array:
+    def deviance(g: Array) -> Array:
+        terms = _terms_by_place(means[g], covs if covs.ndim == 2 else covs[g], blocks)
+        return terms.distance + terms.logdet
+
+    return lax.map(deviance, jnp.arange(len(means))).T
 
 
 @jax.jit
@@ -44,7 +63,7 @@ def _terms_by_place(mean: Array, cov: Array, blocks: PatternBlocks) -> RowTerms:
         residual = given.residual.transpose(1, 2, 0)
         logdet = given.logdet + 2 * (block.observed.T * jnp.log(columns.scale)).sum(1)
         return RowTerms(
-            mean.reshape(-1, blocks.p).astype(blocks.dtype)[block.classes] + columns.scale * residual,
+            mean.astype(blocks.dtype) + columns.scale * residual,
             jnp.broadcast_to(given.variance.T * columns.scale**2, residual.shape),
             given.distance,
             jnp.broadcast_to(logdet, given.distance.shape),

@@ -19,7 +19,7 @@ class Table(NamedTuple):
     classes: AnyArray | None = None
     offset: AnyArray = 0.0
 
-    def select(self, rows: np.ndarray) -> "Table":
+    def select(self, rows: np.ndarray | slice) -> "Table":
         values, weights, classes = (None if part is None else part[rows] for part in self[:3])
         return Table(values, weights, classes, self.offset)
 

@@ -145,12 +145,13 @@ def _snapshot(data: Any) -> Any:
     return _other_frame(data).clone().to_native()
 
 
-def refill(table: Labelled, filled: np.ndarray) -> Any:
+def refill(table: Labelled, filled: np.ndarray, every_column: bool = False) -> Any:
     """The table's container with `filled` in its missing cells. Complete columns are not touched."""
     source = table.source
     if not table.has_names:
         return filled if source is None else np.ma.MaskedArray(filled)
-    changed = {label: filled[:, j] for j, label in enumerate(table.columns) if np.isnan(table.values[:, j]).any()}
+    touched = np.flatnonzero(np.isnan(table.values).any(0) | every_column)
+    changed = {table.columns[j]: filled[:, j] for j in touched}
     if isinstance(source, Mapping):
         return {**source, **changed}
     if is_pandas(source):

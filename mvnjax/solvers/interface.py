@@ -2,7 +2,7 @@
 
 import abc
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,6 +38,9 @@ class Solver(eqx.Module):
 
     Options are pytree leaves, so a new tolerance or limit compiles nothing.
     """
+
+    finds_maximum: ClassVar[bool] = True
+    """If not, the solver takes one step, and derivatives go through it instead of the implicit rule."""
 
     @abc.abstractmethod
     def init(self, problem: Problem, start: Moments | None) -> State:

@@ -22,6 +22,7 @@ from mvnjax.solvers.interface import Solver, State
 from mvnjax.solvers.monitor import is_finite, precision_of
 
 _CELLS_AT_ONCE = 2**22
+_ROUNDING = 1e-24  # a variance this far below the squared class means is only their rounding
 
 
 class _Sums(NamedTuple):
@@ -88,8 +89,9 @@ def closed_form(
                 np.ones(len(index)) if table.weights is None else table.weights[index],
                 np.zeros(len(index), int) if table.classes is None else table.classes[index],
             )
-        block = _last_rows_of_inverse_factor(sums.cov(ridge, prior[:end]), begin)
-        if block is None:
+        cov = sums.cov(ridge, prior[:end])
+        block = _last_rows_of_inverse_factor(cov, begin)
+        if block is None or (np.diagonal(cov) <= _ROUNDING * (sums.mean**2).max(0)).any():
             raise DegenerateRegression(order[end - 1])
         whiten[begin:end, :end], whitened_mean[:, begin:end] = block, sums.mean @ block.T
         counts[begin:end] = sums.weight.sum()

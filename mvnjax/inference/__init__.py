@@ -1,0 +1,1 @@
+"""Standard errors, Little's test, pattern analysis, imputation and classification."""

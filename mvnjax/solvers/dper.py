@@ -1,0 +1,138 @@
+"""DPER: each covariance from its own pair of columns (Nguyen et al. 2021). Not the joint maximum."""
+
+from collections.abc import Callable, Iterable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from mvnjax.core.arrays import AnyArray, constant, dot, namespace, one_hot, ratio
+from mvnjax.core.kernels import packing
+from mvnjax.core.problem import Moments, Problem
+from mvnjax.core.result import Status
+from mvnjax.core.table import Table
+from mvnjax.solvers.interface import Solver, State
+
+_CELLS_AT_ONCE = 2**21
+_BISECTIONS, _NEWTON_STEPS = 28, 2
+
+
+class Rows(NamedTuple):
+    values: AnyArray  # 0 where missing
+    present: AnyArray  # 1 where observed, else 0
+    weights: AnyArray | None
+    classes: AnyArray
+
+    def weighted(self, array: AnyArray) -> AnyArray:
+        """Without weights this is the same object, and NumPy then halves the work of AᵀA."""
+        return array if self.weights is None else array * self.weights[:, None]
+
+    def membership(self, n_classes: int) -> AnyArray:
+        return self.weighted(one_hot(self.classes, n_classes).T.astype(self.values.dtype)).T
+
+    def centred(self, mean: AnyArray) -> AnyArray:
+        return (self.values - (mean[self.classes] if len(mean) > 1 else mean)) * self.present
+
+
+def pairwise_moments(chunks: Callable[[], Iterable[Rows]], n_classes: int) -> Moments:
+    """The class means and the shared covariance of the rows, which are read once for each."""
+    counts = sums = pairs = products = squares = 0
+    for rows in chunks():
+        membership = rows.membership(n_classes)
+        counts, sums = counts + dot(membership, rows.present), sums + dot(membership, rows.values)
+    mean = ratio(sums, counts)
+    for rows in chunks():
+        centred = rows.centred(mean)
+        pairs += dot(rows.weighted(rows.present).T, rows.present)
+        products += dot(rows.weighted(centred).T, centred)
+        squares += dot(rows.weighted(centred * centred).T, rows.present)
+
+    xp, eps = namespace(mean), np.finfo(mean.dtype).eps
+    row, column, place = packing(mean.shape[1])
+    variances = ratio(xp.diagonal(products), xp.diagonal(pairs))
+    varies = variances > (1e3 * eps) ** 2 * (mean**2).max(0)  # else all is the rounding of the means
+    sd = xp.sqrt(xp.where(varies, variances, 1))
+    spread = ratio(squares / sd[:, None] ** 2 + squares.T / sd**2, pairs)[row, column]  # type: ignore[attr-defined]
+    cross = ratio(products / sd[:, None] / sd, pairs)[row, column]
+    known = (xp.asarray(pairs)[row, column] > 0) & varies[row] & varies[column]
+
+    tied = known & (xp.abs(cross) <= 16 * eps) & (spread < 1)
+    lean = cross
+    if xp is not np or tied.any():
+        lean = xp.where(tied, _own_centre_effect(chunks, mean)[row, column], cross)
+    sign = xp.where(lean < -((16 * eps) ** 2), -1, 1).astype(mean.dtype)
+    rho = xp.where(row == column, 1, sign * _positive_root(xp.where(known, spread, 2), sign * cross))
+    return Moments(mean, xp.where(known, rho * sd[row] * sd[column], 0)[place])
+
+
+def _positive_root(spread: AnyArray, cross: AnyArray) -> AnyArray:
+    """The correlation ρ in [0, 1] with −ρ³ + cρ² + (1 − s)ρ + c = 0, for c = `cross` ≥ 0 and s = `spread`.
+
+    The pair's likelihood is higher on the side of c's sign, and there the cubic has only this root.
+    Bisection finds it, and Newton steps give it its last digits and its derivatives.
+    """
+    xp = namespace(cross)
+
+    def cubic(rho: AnyArray) -> AnyArray:
+        return ((cross - rho) * rho + 1 - spread) * rho + cross
+
+    rho = xp.full_like(cross, 0.5)
+    for halving in range(2, _BISECTIONS + 1):
+        rho = rho + xp.sign(constant(cubic(rho))) * 0.5**halving
+    for _ in range(_NEWTON_STEPS):
+        slope = (2 * cross - 3 * rho) * rho + 1 - spread
+        rho = rho - xp.where(slope < 0, ratio(cubic(rho), slope), 0)
+    return xp.where(rho > 1, 1, rho)
+
+
+def _own_centre_effect(chunks: Callable[[], Iterable[Rows]], mean: AnyArray) -> AnyArray:
+    """What centring each pair on its complete rows adds to its sum of products. It breaks ties."""
+    effect = 0
+    for label in range(len(mean)):
+        sums = pairs = 0
+        for rows in chunks():
+            weighted = rows.present * rows.membership(len(mean))[label, :, None]
+            sums, pairs = sums + dot(rows.centred(mean).T, weighted), pairs + dot(rows.present.T, weighted)
+        effect -= ratio(sums * namespace(mean).transpose(sums), pairs)
+    return constant(effect)
+
+
+def pairwise_on_host(table: Table, n_classes: int) -> Moments:
+    """`pairwise_moments` of a NumPy table, in chunks and with no compiling."""
+    n, p = table.values.shape
+    offset = np.nan_to_num(np.fmax.reduce(table.values[:1000]))
+
+    def chunks() -> Iterable[Rows]:
+        step = max(p, _CELLS_AT_ONCE // p)
+        for at in range(0, n, step):
+            values, weights, classes, _ = table.select(slice(at, at + step))
+            values, present = values - offset, values == values
+            classes = np.zeros(len(values), int) if classes is None else classes
+            yield Rows(np.where(present, values, 0), present.astype(float), weights, classes)
+
+    mean, cov = pairwise_moments(chunks, n_classes)
+    return Moments(mean + offset + table.offset, cov)
+
+
+class DPER(Solver):
+    """Pairwise estimates for any pattern, with no iteration. It works for more columns than rows.
+
+    This is not the joint maximum: it is biased unless cells are missing completely at random, and its
+    covariance can be indefinite, which makes `loglik` NaN. It has nothing to converge, so `converged`
+    is True for any valid input. It takes no ridge.
+    """
+
+    finds_maximum: ClassVar[bool] = False
+
+    def floats_needed(self, p: int, n_classes: int) -> int:
+        return 12 * p * p
+
+    def init(self, problem: Problem, start: Moments | None) -> State:
+        return State.before(Moments(problem.blocks.columns.means, jnp.diag(problem.blocks.columns.variances)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        values, observed, weights, classes = problem.blocks.rows()
+        rows = Rows(values, observed.astype(values.dtype), weights, classes)
+        point = problem.evaluate(*pairwise_moments(lambda: [rows], len(state.point.mean)))
+        point = point._replace(loglik=jnp.where(jnp.isfinite(point.inflation), point.loglik, jnp.nan))
+        return State(point, state.n_iter + 1, Status.where(problem.ridge == 0, Status.converged, Status.invalid_input))
