@@ -1,5 +1,7 @@
 from . import datasets as datasets
+from . import plot as plot
 from . import r as r
+from . import sklearn as sklearn
 from .api.batch import fit_batch as fit_batch
 from .api.fit import fit as fit
 from .api.grouped import mlest_grouped as mlest_grouped
@@ -24,6 +26,7 @@ from .core.rows import conditional_mean as conditional_mean
 from .data.design import MVNDesign as MVNDesign
 from .errors import BackendError as BackendError
 from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import MissingExtraError as MissingExtraError
 from .errors import MVNWarning as MVNWarning
 from .errors import SingularCovarianceError as SingularCovarianceError
 from .errors import TooLargeError as TooLargeError

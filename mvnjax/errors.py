@@ -17,6 +17,10 @@ class TooLargeError(ValidationError, MemoryError):
     """The job needs more memory than the machine has. Nothing was allocated for it."""
 
 
+class MissingExtraError(ValidationError, ImportError):
+    """An optional package is not installed. The message gives the command that installs it."""
+
+
 class MVNWarning(UserWarning):
     """Something about the data or the result deserves a look."""
 

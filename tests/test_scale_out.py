@@ -85,7 +85,8 @@ print("equal")
 def test_two_processes_each_with_its_own_rows():
     script = """
 rank = int(sys.argv[2])
-jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate")
+local = {"coordinator_bind_address": sys.argv[1], "cluster_detection_method": "deactivate"}
+jax.distributed.initialize(sys.argv[1], 2, rank, **local)
 own = np.split(x, [300])[rank]
 mesh = jax.make_mesh((4,), ("rows",))
 blocks = mvnjax.prepare_chunks(np.split(own, 3), mesh=mesh) if rank else mvnjax.prepare(own, mesh=mesh)

@@ -47,7 +47,7 @@ def test_complete_data_give_the_textbook_values_and_intervals():
     assert_allclose(limits.mean.upper, fit.muhat + z * errors.mean)
     assert_allclose(limits.correlation.lower[0, 1], np.tanh(np.arctanh(rho[0, 1]) - z / 60**0.5))
     assert_allclose(np.diag(limits.cov.upper), np.diag(fit.sigmahat) * np.exp(z * (2 / 60) ** 0.5))
-    assert f"{errors.mean[0]:.4f}" in fit.summary(se=True) and "sandwich" in fit.summary(se="sandwich")
+    assert f"{errors.mean[0]:.5f}" in fit.summary(se=True) and "sandwich" in fit.summary(se="sandwich")
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -27,7 +27,8 @@ def diagnose(sample: Sample, result: Estimate, regularize: bool) -> list[MVNWarn
         shown = listed(f"({quoted(sample.columns[i])}, {quoted(sample.columns[j])})" for i, j in pairs)
         note = (
             f"No row observes these columns together: {shown}. The data say nothing about such a "
-            f"covariance, so its value is {'set to 0' if pairwise else 'arbitrary'}. The other estimates are not affected."
+            f"covariance, so its value is {'set to 0' if pairwise else 'arbitrary'}. "
+            "The other estimates are not affected."
         )
         notes.append(MVNWarning(note))
     if pairwise and not definite:

@@ -149,7 +149,7 @@ def little_mcar_test(
                 rows.values, sample.runs, fit.muhat, fit.sigmahat, condition_threshold
             )
         if deficient:
-            problem = f"The correlations of {counted(deficient, 'pattern')} are ill-conditioned (beyond {condition_threshold:g})."
+            problem = f"Found {counted(deficient, 'pattern')} ill-conditioned beyond {condition_threshold:g}."
             if not regularize:
                 raise SingularCovarianceError(f"{problem} Drop a collinear column, or pass regularize=True.")
             notes.append(MVNWarning(f"{problem} A pseudo-inverse was used, so the test is approximate."))

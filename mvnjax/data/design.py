@@ -10,6 +10,8 @@ import numpy as np
 
 from mvnjax.data.checks import check_finite, check_fittable
 from mvnjax.data.frames import Labelled, labelled
+from mvnjax.errors import ValidationError
+from mvnjax.wording import issue, listed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,13 +34,31 @@ class MVNDesign:
         return data if isinstance(data, cls) else cls(labelled(data))
 
     @classmethod
-    def from_datasource(cls, source: Any, *, columns: Sequence[Hashable] | None = None) -> "MVNDesign":
-        """From a data frame, a mapping of names to columns, or the path of a CSV file."""
-        if isinstance(source, str | os.PathLike):
-            from mvnjax.data.files import read_file
+    def from_datasource(cls, source: Any, *, columns: Sequence[Hashable] | None = None, **options: Any) -> "MVNDesign":
+        """From a data frame, a mapping of names to columns, or a file.
 
-            source = read_file(source)
-        return cls(labelled(source, columns))
+        A file may be delimited text, xlsx, Parquet, or a SAS, SPSS or Stata file, and "-" is standard
+        input. Its columns of text are left out with a warning. How it is laid out is found from the
+        file; where that is ambiguous, the error names the option that settles it.
+
+        Args:
+            source: The frame, mapping or path.
+            columns: The columns to use, in this order.
+            **options: For a file: `exclude` (columns to leave out), `na` (more spellings of a missing
+                cell, such as `[-999]`), `sheet` (a name, or a number from 1), `delimiter`, `decimal`
+                (`"."` or `","`), `encoding`, and `header_line` (from 1, or 0 for no header).
+        """
+        if not isinstance(source, str | os.PathLike):
+            if options:
+                raise ValidationError(f"Only a file takes {listed(options)}. For a frame, choose with columns=.")
+            return cls(table_of(source, columns))
+        from mvnjax.data.files.reader import TableFile
+        from mvnjax.data.files.source import ReadOptions
+
+        file = TableFile(source, ReadOptions(columns, **options))
+        table = file.join(list(file.chunks()))[0]
+        issue(file.notes)
+        return cls(table)
 
     @property
     def data(self) -> np.ndarray:

@@ -133,7 +133,8 @@ class PatternSummary(Reported):
             Grid("", ["Variable", "Missing", "Share"], columns),
             Grid("", ["Missing together", "Rows", "Share"], patterns),
         ]
-        note = f"Not shown: {counted(len(rest), 'rarer pattern')}, with {counted(sum(one.n_cases for one in rest), 'row')}."
+        hidden = sum(one.n_cases for one in rest)
+        note = f"Not shown: {counted(len(rest), 'rarer pattern')}, with {counted(hidden, 'row')}."
         return Report("Patterns of missing cells", facts, grids, [note] if rest else [])
 
 

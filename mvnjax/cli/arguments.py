@@ -1,0 +1,93 @@
+"""The commands and their options."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from mvnjax import __version__
+from mvnjax.data.examples import EXAMPLES, example_path
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+_STATUS = f"Exit status: 0 for success, {BAD_INPUT} for bad input, {NOT_CONVERGED} if the fit did not converge."
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words = list(argv)
+    for at in reversed(range(len(words) - 1)):
+        if words[at] == "--na":  # argparse would take a code such as -9,-99 for an option
+            words[at : at + 2] = [f"--na={words[at + 1]}"]
+    args = _parser().parse_args(words)
+    args.file = example_path(args.example) if args.file is None else args.file
+    args.na = [code for codes in args.na for code in codes.split(",")]
+    return args
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "The maximum likelihood mean and covariance of a table with missing cells."
+    parser = argparse.ArgumentParser(prog="mvnjax", description=about, epilog=_STATUS)
+    parser.add_argument("--version", action="version", version=f"mvnjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, does: str, picture: str) -> argparse.ArgumentParser:
+        made = commands.add_parser(name, help=does, description=does[0].upper() + does[1:] + ".", epilog=_STATUS)
+        _add_reading(made)
+        made.add_argument("--json", action="store_true", help="print strict JSON in place of tables")
+        made.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {picture} as .png, .svg or .pdf")
+        return made
+
+    fit = command("fit", "estimate the mean and covariance", "the correlations and the convergence")
+    fit.add_argument(
+        "--algorithm",
+        default="auto",
+        choices=["auto", "em", "direct", "monotone", "epem", "nlm", "dper"],
+        help="auto finds the maximum, nlm reproduces R's mvnmle, and dper is pairwise (default: auto)",
+    )
+    _add_ridge(fit)
+    fit.add_argument("--weights", metavar="COLUMN", help="a column of frequencies")
+    fit.add_argument("--group", metavar="COLUMN", help="a column of class labels: each class gets its own mean")
+    fit.add_argument("--unequal-cov", action="store_true", help="with --group, also its own covariance")
+    fit.add_argument(
+        "--se",
+        nargs="?",
+        const="observed",
+        choices=["observed", "expected", "sandwich"],
+        help="add standard errors (observed, unless another kind is named)",
+    )
+    fit.add_argument("--tol", type=float, help="the distance from the maximum to stop at, in standard deviations")
+    fit.add_argument("--max-iter", type=int, metavar="N", help="the most iterations")
+
+    mcar = command("mcar", "test whether cells are missing completely at random (Little's test)", "the patterns")
+    mcar.add_argument("--alpha", type=float, default=0.05, help="the level of the test (default: 0.05)")
+    command("patterns", "show which cells are missing together", "the patterns and the coverage")
+
+    impute = command("impute", "fill the missing cells", "the filled cells of the two most incomplete columns")
+    impute.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help=".csv, .tsv, .xlsx or .parquet (default: standard output)"
+    )
+    impute.add_argument(
+        "--draws", type=int, metavar="M", help="draw M tables at random, written as NAME_1.csv, NAME_2.csv, ..."
+    )
+    impute.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+    _add_ridge(impute)
+    return parser
+
+
+def _add_ridge(parser: argparse.ArgumentParser) -> None:
+    about = "a prior worth K rows, which makes a maximum exist (default: 0)"
+    parser.add_argument("--ridge", type=float, default=0.0, metavar="K", help=about)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group(required=True)
+    about = "CSV, TSV, xlsx, Parquet, SAS, SPSS or Stata; - reads text from standard input"
+    source.add_argument("file", nargs="?", metavar="FILE", help=about)
+    source.add_argument("--example", choices=EXAMPLES, help="a shipped table in place of FILE")
+    add = parser.add_argument_group("reading the file (what is not given is found from the file)").add_argument
+    add("--columns", action="append", metavar="A,B", help="use only these columns")
+    add("--exclude", action="append", default=[], metavar="A,B", help="leave these columns out")
+    add("--na", action="append", default=[], metavar="CODES", help="more spellings of a missing cell, such as -999")
+    add("--sheet", help="the sheet of an xlsx file, by name or by number from 1")
+    add("--delimiter", metavar="CHAR", help="the separator: one character, tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as utf-8 or cp1250")
+    add("--header-line", type=int, metavar="N", help="the line with the column names, or 0 if there is none")

@@ -1,0 +1,139 @@
+"""Pictures of a table's missing cells and of a fit. They need the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mvnjax.api.solution import MVNSolution, Solution
+from mvnjax.data.design import table_of
+from mvnjax.data.frames import choose_columns
+from mvnjax.errors import ValidationError
+from mvnjax.extras import require
+from mvnjax.inference.patterns import analyze_patterns
+from mvnjax.report import printable
+
+__all__ = ["convergence", "correlation", "coverage", "ellipse", "figure_size", "patterns"]
+
+_colors = require("matplotlib.colors", "plot", "Plotting")
+
+_OBSERVED, _MISSING = "#4477aa", "#ee7733"
+_LONGEST_NAME, _MOST_NAMES, _MOST_ANNOTATED, _MOST_POINTS = 24, 60, 10, 5000
+
+
+def figure_size(p: int) -> tuple[float, float]:
+    """The width and height in inches at which a picture of p columns is readable."""
+    side = min(max(4.8, 2.5 + 0.15 * p), 12)
+    return side + 1, side
+
+
+def patterns(data: Any, *, most: int = 30, ax: Any = None) -> Any:
+    """The `most` commonest patterns of missing cells, one per line, with their numbers of rows."""
+    found = analyze_patterns(data)
+    shown, columns = found[:most], found[0]._table.columns
+    ax = _axes(ax, max(len(columns), len(shown) // 2))
+    colours = _colors.ListedColormap([_MISSING, _OBSERVED])
+    edges = np.arange(len(columns) + 1) - 0.5, np.arange(len(shown) + 1) - 0.5
+    vectors = [one.pattern_vector for one in shown]
+    ax.pcolormesh(*edges, vectors, cmap=colours, vmin=0, vmax=1, edgecolor="white", linewidth=min(1, 20 / len(columns)))
+    ax.set_yticks(range(len(shown)), [f"{one.n_cases:,}" for one in shown])
+    share = f"\nthe {len(shown)} commonest of {len(found):,}" * (len(found) > len(shown))
+    ax.set(title=f"Patterns (orange is missing){share}", ylabel="rows", ylim=(len(shown) - 0.5, -0.5))
+    _name_ticks(ax, columns, "x")
+    return ax
+
+
+def coverage(data: Any, *, ax: Any = None) -> Any:
+    """The share of rows that observe each pair of columns, for a table or a fit. Red is never."""
+    if isinstance(data, Solution):
+        shares, columns = data.coverage, data.columns
+    else:
+        table = table_of(data)
+        present, columns = (~np.isnan(table.values)).astype(float), table.columns
+        shares = present.T @ present / len(present)
+    ax = _heat_map(shares, columns, ax, "Share of rows that observe both", "Blues", 1e-300)
+    ax.images[-1].set_cmap(ax.images[-1].get_cmap().with_extremes(under="#cc3311"))
+    return ax
+
+
+def correlation(solution: Solution, *, ax: Any = None) -> Any:
+    """The estimated correlations. For classes with their own covariances, their weighted mean."""
+    matrix, title = solution.correlation_matrix, "Correlations"
+    if matrix.ndim == 3:
+        matrix, title = np.tensordot(solution.priors, matrix, 1), "Correlations, mean over classes"  # type: ignore[attr-defined]
+    return _heat_map(matrix, solution.columns, ax, title, "RdBu_r", -1)
+
+
+def ellipse(solution: MVNSolution, x: Hashable, y: Hashable, *, level: float = 0.95, ax: Any = None) -> Any:
+    """Two columns' observed and filled points, and the ellipse that holds `level` of the fitted normal."""
+    if not isinstance(solution, MVNSolution) or not 0 < level < 1 or x == y:
+        raise ValidationError("The ellipse needs a result of mlest, two different columns and a level between 0 and 1.")
+    pair = [solution.columns.index(name) for name in choose_columns(list(solution.columns), [x, y])]
+    ax, rows = _axes(ax, 2), solution._sample.rows
+    if rows is not None:
+        values = rows.values[:: -(-len(rows.values) // _MOST_POINTS)]
+        points, filled = solution.impute(values)[:, pair], np.isnan(values[:, pair]).any(1)
+        ax.scatter(*points[~filled].T, s=14, color=_OBSERVED, alpha=0.6, linewidth=0, label="observed")
+        ax.scatter(*points[filled].T, s=20, color=_MISSING, marker="x", linewidth=1, label="filled")
+    sd, angle = solution.standard_deviations[pair], np.linspace(0, 2 * np.pi, 200)
+    phase = np.arccos(np.clip(solution.correlation_matrix[pair[0], pair[1]], -1, 1))
+    outline = np.sqrt(-2 * np.log1p(-level)) * sd * np.cos(angle[:, None] + [0, phase])
+    ax.plot(*(solution.muhat[pair] + outline).T, color="black", linewidth=1, label=f"{level:.0%} of the fitted normal")
+    ax.plot(*solution.muhat[pair], "k+", markersize=10)
+    ax.set_xlabel(_short(x, 60), parse_math=False)
+    ax.set_ylabel(_short(y, 60), parse_math=False)
+    ax.legend()
+    return ax
+
+
+def convergence(solution: Solution, *, ax: Any = None) -> Any:
+    """How far the log likelihood was from its last value, at each iteration."""
+    if len(solution.trace) < 2:
+        raise ValidationError("This fit took no iterations, so it has no trace. Fit with algorithm='em' to see one.")
+    ax, gaps = _axes(ax, 2), np.abs(solution.trace[-1] - solution.trace)
+    floor = np.finfo(float).eps * max(abs(solution.trace[-1]), 1)
+    ax.semilogy(np.maximum(gaps, floor), ".-", color=_OBSERVED)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    title = f"{solution.info['method']}: {'converged' if solution.converged else 'NOT converged'}"
+    ax.set(title=title, xlabel="iteration", ylabel="log likelihood still to gain")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _axes(ax: Any, p: int) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=figure_size(p), layout="constrained")[1]
+
+
+def _heat_map(matrix: np.ndarray, columns: Sequence[Hashable], ax: Any, title: str, colours: str, least: float) -> Any:
+    ax = _axes(ax, len(columns))
+    image = ax.imshow(matrix, cmap=colours, vmin=least, vmax=1, interpolation="nearest")
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    ax.set_title(title)
+    _name_ticks(ax, columns, "xy")
+    if len(columns) <= _MOST_ANNOTATED:
+        for (i, j), value in np.ndenumerate(matrix):
+            colour = "white" if abs(value) > 0.6 else "black"
+            ax.text(j, i, f"{value:.2f}", ha="center", va="center", fontsize=min(9, 60 / len(columns)), color=colour)
+    return ax
+
+
+def _name_ticks(ax: Any, columns: Sequence[Hashable], axes: str) -> None:
+    ticks = range(0, len(columns), -(-len(columns) // _MOST_NAMES))
+    names, style = [_short(columns[j], _LONGEST_NAME) for j in ticks], {"parse_math": False}
+    style |= {"fontsize": 9 if len(ticks) <= 20 else 7}  # type: ignore[dict-item]
+    ax.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 2 else 0, **style)
+    if "y" in axes:
+        ax.set_yticks(ticks, names, **style)
+
+
+def _short(name: Hashable, most: int) -> str:
+    """Cut in the middle, since long names tend to differ at their ends."""
+    text = printable(name)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"

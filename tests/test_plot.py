@@ -1,0 +1,47 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import table
+from scipy.stats import chi2
+
+from mvnjax import ValidationError, analyze_patterns, datasets, mlest, plot
+
+FRAME = pd.DataFrame(table(), columns=[r"$\broken{$", "b" * 80, "c", "d"])
+
+
+@pytest.fixture
+def ax():
+    figure = Figure(layout="constrained")
+    yield figure.subplots()
+    figure.savefig(io.BytesIO())  # fails if a name is taken for mathematics
+
+
+def test_patterns(ax):
+    drawn = plot.patterns(FRAME, most=5, ax=ax).collections[0].get_array()
+    assert_array_equal(drawn, [one.pattern_vector for one in analyze_patterns(FRAME)[:5]])
+    assert max(len(label.get_text()) for label in ax.get_xticklabels()) <= 24
+
+
+def test_heat_maps(ax):
+    fit = mlest(FRAME)
+    assert_allclose(plot.correlation(fit, ax=ax).images[-1].get_array(), fit.correlation_matrix)
+    assert_allclose(plot.coverage(FRAME, ax=ax).images[-1].get_array(), fit.coverage)
+
+
+def test_ellipse(ax):
+    fit = mlest(FRAME)
+    plot.ellipse(fit, FRAME.columns[0], "c", level=0.9, ax=ax)
+    around = ax.lines[0].get_xydata() - fit.muhat[::2]
+    assert_allclose((around @ np.linalg.inv(fit.sigmahat[::2, ::2]) * around).sum(1), chi2.ppf(0.9, 2))
+    assert_allclose(ax.collections[1].get_offsets(), fit.impute().to_numpy()[np.isnan(table()[:, ::2]).any(1), ::2])
+
+
+def test_convergence(ax):
+    fit = mlest(FRAME)
+    assert_allclose(plot.convergence(fit, ax=ax).lines[0].get_ydata()[:4], fit.loglik - fit.trace[:4])
+    with pytest.raises(ValidationError, match="no iterations"):
+        plot.convergence(mlest(datasets.apple))

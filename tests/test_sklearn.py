@@ -1,0 +1,56 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import NAN, table
+from sklearn.covariance import EmpiricalCovariance
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+from mvnjax import MVNWarning, mlest, mlest_grouped
+from mvnjax.sklearn import GaussianImputer, LinearDiscriminant, MissingCovariance, QuadraticDiscriminant
+
+FRAME = pd.DataFrame(table(), columns=list("abcd"), index=np.arange(60) * 2)
+
+
+@pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning", "ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize("kind", [MissingCovariance, GaussianImputer, LinearDiscriminant, QuadraticDiscriminant])
+def test_check_estimator(kind):
+    assert "passed" in {result["status"] for result in check_estimator(kind())}
+
+
+def test_covariance():
+    x = table(missing=0)
+    ours, theirs = MissingCovariance().fit(x), EmpiricalCovariance().fit(x)
+    assert_allclose(ours.precision_, theirs.precision_)
+    assert_allclose(ours.mahalanobis(x), theirs.mahalanobis(x))
+    assert_allclose(MissingCovariance().fit(FRAME).score(FRAME), mlest(FRAME).loglik_full / 60)
+
+
+def test_the_imputer_in_a_pipeline():
+    imputer = GaussianImputer().set_output(transform="pandas")
+    restored = pickle.loads(pickle.dumps(imputer.fit(FRAME)))
+    pd.testing.assert_frame_equal(restored.transform(FRAME), mlest(FRAME).impute())
+    assert cross_val_score(make_pipeline(imputer, Ridge()), FRAME, table(missing=0).sum(1), cv=3).min() > 0.6
+
+
+def test_the_imputer_sets_constant_and_empty_columns_aside():
+    frame = FRAME.assign(one=[NAN, 1.0] * 30, none=NAN)
+    with pytest.warns(MVNWarning, match="'none'"):
+        filled = GaussianImputer().fit_transform(frame)
+    assert_allclose(filled, mlest(FRAME).impute().assign(one=1, none=0))
+
+
+@pytest.mark.parametrize("kind", [LinearDiscriminant, QuadraticDiscriminant])
+def test_classifiers(kind):
+    labels = np.array(["u", "v"] * 30)
+    frame = FRAME + 4 * (labels == "v")[:, None]
+    want = mlest_grouped(frame, labels, equal_cov=kind is LinearDiscriminant, ridge=1)
+    model = kind(ridge=1).fit(frame, labels)
+    assert_array_equal(model.covariance_, want.sigmahat)
+    assert_allclose(model.predict_proba(frame), want.predict_proba(frame))
+    assert cross_val_score(model, frame, labels, cv=3).min() > 0.8
