@@ -10,16 +10,17 @@ _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
 class Progress:
     """One line that is rewritten on a terminal, or a line every few seconds in a log.
 
-    It stays silent for the first `delay` seconds, and for good if that is None.
+    It stays silent for `delay` seconds from the first update, and for good if that is None.
     """
 
     def __init__(self, delay: float | None) -> None:
-        self._began = perf_counter()
-        self._due = float("inf") if delay is None else self._began + delay
+        self._began, self._delay, self._due = perf_counter(), delay, float("inf")
         self._shown = self._latest = ""
         self._live = delay is not None and sys.stderr.isatty()
 
     def update(self, text: str) -> None:
+        if self._delay is not None and not self._latest:
+            self._due = perf_counter() + self._delay
         self._latest = text
         if perf_counter() >= self._due:
             self._write()
