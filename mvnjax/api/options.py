@@ -1,6 +1,7 @@
 """The spellings of algorithm, method and solver, resolved into one choice."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -68,7 +69,13 @@ def resolve(algorithm: Any, method: Any = None, solver: Any = None, tol: Any = N
         algorithm = _agree(algorithm, "direct", f"method={method!r}")
         if method in SCIPY_METHODS:
             return Choice(algorithm, SciPyMethod(method, **limits))
-    return Choice(algorithm, _SOLVERS[algorithm](**limits))
+    return Choice(algorithm, _solver(algorithm, **limits))
+
+
+@lru_cache(maxsize=32)
+def _solver(algorithm: str, **limits: Any) -> Solver:
+    """Solvers are immutable, and making one takes longer than a pass over a small table."""
+    return _SOLVERS[algorithm](**limits)
 
 
 def as_ridge(ridge: Any) -> float:

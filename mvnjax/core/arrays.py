@@ -1,19 +1,27 @@
 """Helpers for code that runs on NumPy arrays on the host and on traced JAX arrays alike."""
 
+import operator
+from functools import reduce
 from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 AnyArray: TypeAlias = Any
 """A NumPy array or a JAX array, traced or not."""
 
+TINY = 6  # up to this size, a call of a matrix routine costs more than its arithmetic
+
 
 def namespace(*arrays: AnyArray) -> ModuleType:
     """`jax.numpy` if any of the arrays belongs to JAX, else `numpy`."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the first test is the quick one
+            return jnp
+    return np
 
 
 def on_host(*arrays: AnyArray) -> bool:
@@ -25,7 +33,16 @@ def on_host(*arrays: AnyArray) -> bool:
 
 def dot(a: AnyArray, b: AnyArray) -> AnyArray:
     """`a @ b` at full precision, which float32 products on GPU and TPU do not get by default."""
-    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+    if namespace(a, b) is np:
+        return a @ b
+    if a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) <= TINY:
+        return add_up(a.T[:, :, None] * b[:, None])
+    return jnp.matmul(a, b, precision="highest")
+
+
+def add_up(array: AnyArray) -> AnyArray:
+    """`array.sum(0)`. A short one is written out, so that XLA fuses it with the work around it."""
+    return reduce(operator.add, lax.split(array, [1] * len(array)))[0] if len(array) <= 4 * TINY else array.sum(0)
 
 
 def inner(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -34,7 +51,7 @@ def inner(a: AnyArray, b: AnyArray) -> AnyArray:
 
 def constant(array: AnyArray) -> AnyArray:
     """The array without its derivative."""
-    return array if namespace(array) is np else jax.lax.stop_gradient(array)
+    return array if namespace(array) is np else lax.stop_gradient(array)
 
 
 def ratio(numerator: AnyArray, denominator: AnyArray) -> AnyArray:

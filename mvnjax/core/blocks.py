@@ -22,7 +22,8 @@ class Block(NamedTuple):
     weights: AnyArray  # (depth, lanes)
     classes: AnyArray  # (depth, lanes)
     observed: AnyArray  # (p, lanes)
-    missing_first: AnyArray  # (widest, lanes): each lane's missing columns, then observed ones
+    n_missing: AnyArray  # (lanes,)
+    missing_first: AnyArray  # (widest, lanes): each lane's missing columns, then any columns
     kernel: AnyArray  # (): a position in `Layout.widths`, one past it for the observed side, or EMPTY
 
 
@@ -101,11 +102,20 @@ def stack_blocks(table: Table, observed: AnyArray, seating: Seating, layout: Lay
     assert table.weights is not None and table.classes is not None
     source, used = seating.source, len(seating.source)
     observed = observed[source[:, 0]]
+    n_missing, missing_first, kernel = (
+        np.zeros(source[:, 0].size, int),
+        np.zeros((0, source[:, 0].size)),
+        np.zeros(used),
+    )
     if layout.widths:
-        missing_first = np.argsort(observed, kind="stable")[..., : layout.widths[-1]]
-        kernel = np.searchsorted(layout.widths, (~observed[:, 0]).sum(1))
-    else:
-        missing_first, kernel = np.zeros((used, layout.lanes, 0), int), np.zeros(used)
+        lane, column = np.divmod(np.flatnonzero(~observed), observed.shape[-1])
+        n_missing = np.bincount(lane, minlength=len(n_missing))
+        missing_first = np.repeat(np.arange(max(layout.widths[-1], n_missing[0]))[:, None], len(n_missing), 1)
+        missing_first[positions(n_missing), lane] = column
+        missing_first, kernel = (
+            missing_first[: layout.widths[-1]],
+            np.searchsorted(layout.widths, n_missing[:: layout.lanes]),
+        )
 
     def padded(array: AnyArray, fill: int = 0) -> AnyArray:
         if namespace(array) is not np:
@@ -119,6 +129,7 @@ def stack_blocks(table: Table, observed: AnyArray, seating: Seating, layout: Lay
         padded(table.weights[source] * seating.real),
         padded(table.classes[source].astype(np.int32)),
         padded(observed.mT),
-        padded(missing_first.mT.astype(np.int32)),
+        padded(n_missing.reshape(used, -1).astype(np.int32)),
+        padded(missing_first.reshape(len(missing_first), used, layout.lanes).swapaxes(0, 1).astype(np.int32)),
         padded(kernel.astype(np.int32), EMPTY),
     )

@@ -18,6 +18,8 @@ class Columns(NamedTuple):
     counts: AnyArray  # (G, p): the weight of the observed cells
     means: AnyArray  # (G, p): of the observed cells
     variances: AnyArray  # (p,): of the observed cells; 0 for a constant column
+    pairs: AnyArray  # (p, p): the weight of the rows that observe both
+    products: AnyArray  # (p, p): the mean product over those rows, around the class means
     valid: AnyArray  # (): every cell, weight and class label can be used
 
     def standardise(self, mean: AnyArray, cov: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -50,11 +52,10 @@ def standardise(
     classes = xp.zeros(n, np.int32) if table.classes is None else table.classes
     good_rows = xp.isfinite(weights) & (weights >= 0) & (classes >= 0) & (classes < n_classes)
     good_cells = observed & xp.isfinite(table.values)
-    faults = (~good_rows).sum() + (good_cells != observed).sum()
-    weights = xp.where(good_rows & observed.any(1), weights, 0)
+    faults = xp.count_nonzero(~good_rows) + xp.count_nonzero(good_cells != observed)
+    present, values = good_cells.astype(weights.dtype), xp.where(good_cells, table.values, 0)
+    weights = xp.where(good_rows & (dot(present, xp.ones_like(present[0])) > 0), weights, 0)
     membership = one_hot(classes, n_classes) * weights
-    present = good_cells.astype(weights.dtype)
-    values = xp.where(good_cells, table.values, 0)
 
     counts = total(dot(membership, present))
     count = counts.sum(0)
@@ -65,19 +66,26 @@ def standardise(
     variances = squares - ratio(sums.sum(0), count) ** 2
     varies = (variances > 1e-4 * squares) & xp.isfinite(squares)  # else all is the rounding of `center`
     scale = xp.sqrt(xp.where(varies, constant(variances), 1)).astype(dtype)
-    columns = Columns(
-        center,
-        scale,
-        total(membership.sum(1)).astype(dtype),
-        counts.astype(dtype),
-        (ratio(sums, counts) / scale).astype(dtype),
-        (xp.where(varies, variances, 0) / scale / scale).astype(dtype),
-        (total(faults) == 0) & xp.isfinite(squares).all(),
+    values, means = values * (1 / scale.astype(values.dtype)), ratio(sums, counts) / scale
+
+    within = values if n_classes == 1 else (values - means[classes.clip(0, n_classes - 1)]) * present
+    pairs, products = (constant(total(dot(part.T * weights, part))) for part in (present, within))
+    figures = (
+        total(membership.sum(1)),
+        counts,
+        means,
+        xp.where(varies, variances, 0) / scale / scale,
+        pairs,
+        ratio(products, pairs),
     )
-    return Table((values / scale).astype(dtype), weights.astype(dtype), classes), columns
+    valid = xp.asarray((total(xp.asarray(faults)) == 0) & xp.isfinite(squares).all())
+    columns = Columns(center, scale, *(xp.asarray(figure, dtype) for figure in figures), valid)  # type: ignore[call-arg]
+    return Table(xp.asarray(values, dtype), xp.asarray(weights, dtype), classes), columns
 
 
 def observed_variances(table: Table) -> np.ndarray:
     """D of the ridge prior: the variance of each column's observed cells, with divisor n."""
-    columns = standardise(table._replace(classes=None), ~np.isnan(table.values), 1, np.dtype(float))[1]
-    return columns.variances * columns.scale**2
+    observed = ~np.isnan(table.values)
+    weights = np.ones(len(observed)) if table.weights is None else table.weights
+    counts, values = weights @ observed, np.where(observed, table.values - np.fmax.reduce(table.values), 0)
+    return weights @ ((values - weights @ values / counts) * observed) ** 2 / counts

@@ -10,7 +10,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import dot, one_hot
+from mvnjax.core.arrays import add_up, dot, one_hot
 from mvnjax.core.blocks import Block
 from mvnjax.core.kernels import IN_BOUNDS, cholesky, packing, sweep, take
 
@@ -85,10 +85,10 @@ def _sweep_observed(normal: Normal, block: Block, residual: Array) -> tuple[Cond
     cov = jnp.where(take(block.observed, row) | take(block.observed, column), 0, swept.triangle)
     return Conditioned(
         jnp.where(block.observed[:, None], residual, -solved),
-        (residual * solved).sum(0),
+        add_up(residual * solved),
         swept.logdet,
         take(cov, np.diagonal(place)),
-        jnp.tril(take(dot(cov, block.weights.sum(0)), place)),
+        jnp.tril(take(dot(cov, add_up(block.weights)), place)),
     ), cov
 
 
@@ -97,7 +97,7 @@ def _from_missing_side(width: int, normal: Normal, block: Block, residual: Array
     p, depth, lanes = residual.shape
     row, column, place = packing(width)
     index, lane = block.missing_first[:width], jnp.arange(lanes, dtype=np.int32)
-    missing = np.arange(width)[:, None] < (~block.observed).sum(0)
+    missing = np.arange(width, dtype=np.int32)[:, None] < block.n_missing
     entries = take(index, row) * p + take(index, column)
     cells = (index * depth + np.arange(depth, dtype=np.int32)[:, None, None]) * lanes + lane
     pull = dot(normal.precision, residual.reshape(p, -1)).reshape(residual.shape)
@@ -111,8 +111,8 @@ def _from_missing_side(width: int, normal: Normal, block: Block, residual: Array
 
     return Conditioned(
         spread(residual, cells, fill),
-        (residual * pull).sum(0) + (fill * pull_missing).sum(1),
+        add_up(residual * pull) + add_up((fill * pull_missing).swapaxes(0, 1)),
         normal.logdet + swept.logdet,
         spread(jnp.zeros_like(residual[:, 0]), index * lanes + lane, take(cov, np.diagonal(place))),
-        spread(jnp.zeros_like(normal.cov), entries, cov * block.weights.sum(0)),
+        spread(jnp.zeros_like(normal.cov), entries, cov * add_up(block.weights)),
     )

@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float
 
 from mvnjax.core.arrays import choose, dot, ratio
 from mvnjax.core.conditioning import factor
-from mvnjax.core.likelihood import coverage
 from mvnjax.core.problem import Moments, Point, Problem
 
 Estimate = tuple[Array, Array, Array]  # mean, cov, loglik
@@ -43,7 +42,7 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     frame = choose(converged, point, point._replace(lower=identity, whiten=identity, cov=identity))
     moments = choose(converged, Moments(*estimate[:2]), Moments(0 * problem.blocks.columns.means, identity))
     fixed = lax.stop_gradient(problem)
-    unseen = coverage(fixed.blocks) == 0
+    unseen = fixed.blocks.columns.pairs == 0
 
     def slope_and_loglik(moments: Moments, problem: Problem) -> tuple[Moments, Array]:
         problem = problem._replace(ridge=jnp.where(converged, problem.ridge, 1))

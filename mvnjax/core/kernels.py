@@ -105,21 +105,24 @@ def sweep(
     row, column, place = packing(size, depth)
     index = jnp.arange(size + depth)[:, None]
 
+    # A float64 logarithm is not vectorised, so one is taken for all pivots if their product is safe.
+    multiply = size <= 12 and triangle.dtype == np.float64
+
     # A step applies the previous pivot and then reads the next one, which lets XLA update in place.
     def step(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        packed, vector, active, logdet = carry
-        replaced = ((row == j - 1) | (column == j - 1))[:, None] & active
+        packed, vector, scales = carry
+        replaced = ((row == j - 1) | (column == j - 1))[:, None] & _row(pivots, j - 1)
         packed = jnp.where(replaced, 0, packed) - take(vector, row) * take(vector, column)
-        active = _row(pivots, j) & (j < size)
         vector = take(packed, _row(jnp.asarray(place.T), j))
-        pivot = jnp.where(active, _row(vector, j), 1)
-        vector = jnp.where(index == j, -1, vector) * jnp.where(active, lax.rsqrt(pivot), 0)
-        return packed, vector, active, logdet + jnp.log(pivot)
+        scale = jnp.where(_row(pivots, j) & (j < size), lax.rsqrt(_row(vector, j)), 0)
+        counted = jnp.where(scale == 0, 1, scale)
+        scales = scales * counted if multiply else scales + jnp.log(counted)
+        return packed, jnp.where(index == j, -1, vector) * scale, scales
 
     packed = jnp.concatenate([triangle, rows.reshape(-1, lanes)])
-    nothing = jnp.zeros((size + depth, lanes), packed.dtype)
-    start = (packed, nothing, jnp.zeros(lanes, bool), nothing[0])
-    packed, _, _, logdet = lax.fori_loop(0, size + 1, step, start)
+    start = (packed, jnp.zeros((size + depth, lanes), packed.dtype), jnp.full(lanes, multiply, packed.dtype))
+    packed, _, scales = lax.fori_loop(0, size + 1, step, start)
+    logdet = -2 * (jnp.log(scales) if multiply else scales)
     return Swept(packed[: len(triangle)], packed[len(triangle) :].reshape(rows.shape), logdet)
 
 

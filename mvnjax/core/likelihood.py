@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from mvnjax.core.arrays import dot, one_hot, symmetric
+from mvnjax.core.arrays import TINY, dot, one_hot, symmetric
 from mvnjax.core.blocks import EMPTY, Block, PatternBlocks
 from mvnjax.core.conditioning import Normal, condition, factor
+from mvnjax.core.kernels import packing, take
 from mvnjax.core.prepare import make_blocks
 from mvnjax.core.sharding import summed_over
 from mvnjax.errors import ValidationError
@@ -52,26 +53,18 @@ def expected_sums(normal: Normal, blocks: PatternBlocks) -> Sums:
     def term(normal: Normal, block: Block) -> Sums:
         given = condition(normal, block, blocks.layout.widths)
         residual, weights = given.residual.reshape(blocks.p, -1), block.weights.ravel()
-        weighted = residual * weights
-        membership = one_hot(block.classes.ravel(), len(normal.mean)).astype(weights.dtype)
-        return Sums(
-            (block.weights * (given.logdet + given.distance)).sum(),
-            dot(membership, weighted.T),
-            dot(weighted, residual.T) + given.cov_sum,
-        )
+        membership = one_hot(block.classes.ravel(), len(normal.mean)) * weights
+        deviances = (given.logdet + given.distance).reshape(1, -1)
+        if blocks.p <= TINY:  # one product with the weights is quicker than so small a matrix product
+            row, column, place = packing(blocks.p)
+            sums = dot(jnp.concatenate([take(residual, row) * take(residual, column), deviances]), weights)
+            deviance, scatter = sums[-1], take(sums, place)
+        else:
+            deviance, scatter = dot(deviances, weights)[0], dot(residual * weights, residual.T)
+        return Sums(deviance, dot(residual, membership.T).T, scatter + given.cov_sum)
 
     sums = sum_blocks(term, normal, Sums(normal.logdet, normal.mean, normal.cov), blocks)
     return sums._replace(scatter=symmetric(sums.scatter))
-
-
-def coverage(blocks: PatternBlocks) -> Float[Array, "p p"]:
-    """The weight of the rows that observe each pair of columns."""
-
-    def term(_: None, block: Block) -> Array:
-        present = block.observed.astype(blocks.dtype)
-        return dot(present * block.weights.sum(0), present.T)
-
-    return sum_blocks(term, None, jnp.zeros((blocks.p, blocks.p), blocks.dtype), blocks)
 
 
 def check_moments(mean: Any, cov: Any, blocks: PatternBlocks) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int
 
 
@@ -30,9 +31,16 @@ class Status(eqx.Enumeration):
     bound: Any = "A parameter reached its bound, so the maximum was not reached. Use EM or BFGS."
 
 
+def _code(status: Status) -> int:
+    return int(jax.tree.leaves(status)[0])
+
+
+_NAMES = {_code(getattr(Status, name)): name for name in Status.__annotations__}
+
+
 def status_name(status: Status) -> str:
-    """The attribute of `Status` that a concrete status equals."""
-    return next(name for name in Status.__annotations__ if status == getattr(Status, name))
+    """The attribute of `Status` that a concrete status equals. It is much quicker than `==`."""
+    return _NAMES[_code(status)]
 
 
 def status_sentence(name: str) -> str:

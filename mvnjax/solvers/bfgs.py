@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, inner, ratio, symmetric
+from mvnjax.core.arrays import choose, dot, inner, namespace, ratio, symmetric
 from mvnjax.core.kernels import invert_lower
 from mvnjax.core.problem import Moments, Point, Problem
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite, precision_of
+from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite
 from mvnjax.solvers.start import starting_point
 
 _RADIUS = 0.5  # the longest step, per square root of a column, so that none jumps past a maximum
@@ -43,15 +43,18 @@ class BFGS(Solver):
     tol: Any = eqx.field(default=1e-8, converter=as_tolerance)
     max_iter: Any = eqx.field(default=10_000, converter=as_limit)
 
-    def floats_needed(self, p: int, n_classes: int) -> int:
+    @classmethod
+    def floats_needed(cls, p: int, n_classes: int) -> int:
         return super().floats_needed(p, n_classes) + 4 * _size(p, n_classes) ** 2
 
     def init(self, problem: Problem, start: Moments | None) -> State:
         dtype = problem.blocks.dtype
-        start = starting_point(problem, start, jnp.maximum(self.tol, precision_of(dtype).tol))
+        start = starting_point(problem, start, self.tol)
         size = _size(problem.blocks.p, len(start.mean))
-        radius = jnp.asarray(_RADIUS, dtype)
-        memory = _Memory(start, jnp.zeros(size, dtype), radius, jnp.eye(size, dtype=dtype), Monitor.start(dtype))
+        xp = namespace(start.cov)
+        memory = _Memory(
+            start, xp.zeros(size, dtype), xp.asarray(_RADIUS, dtype), xp.eye(size, dtype=dtype), Monitor.start(dtype)
+        )
         return State.before(start, memory)
 
     def step(self, problem: Problem, state: State) -> State:

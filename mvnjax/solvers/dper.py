@@ -124,7 +124,8 @@ class DPER(Solver):
 
     finds_maximum: ClassVar[bool] = False
 
-    def floats_needed(self, p: int, n_classes: int) -> int:
+    @classmethod
+    def floats_needed(cls, p: int, n_classes: int) -> int:
         return 12 * p * p
 
     def init(self, problem: Problem, start: Moments | None) -> State:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mvnjax.core.problem import Moments, Problem
-from mvnjax.core.result import Fit, Status
+from mvnjax.core.result import Fit, Status, status_name
 from mvnjax.solvers.interface import Solver, State
 
 _LONGEST_STRETCH = 128  # steps
@@ -29,16 +29,14 @@ def solve_in_stretches(solver: Solver, problem: Problem, start: Moments | None) 
     Yields the state after each, without the solver's memory, and the log likelihood after each of
     its steps. The result does not depend on where the stretches end.
     """
-    state = _compiled_init(solver, problem, start)
+    state = solver.init(problem, start)
     # A pass takes about a nanosecond per cell and column at worst.
-    length = (
-        1e9 * _STRETCH_SECONDS / (problem.blocks.stack.values.size * problem.blocks.p * solver.passes_per_step(problem))
-    )
+    length = 1e9 * _STRETCH_SECONDS / (problem.blocks.stack.values.size * problem.blocks.p)
     while True:
-        steps, began = int(np.clip(length, 1, _LONGEST_STRETCH)), perf_counter()
+        steps, began = int(min(max(length, 1), _LONGEST_STRETCH)), perf_counter()
         state, trace, taken = _stretch(solver, problem, state, steps)
         seen, trace = jax.tree.map(np.asarray, state._replace(memory=None)), np.asarray(trace)[: int(taken)]
-        if seen.status != Status.running:
+        if status_name(seen.status) != "running":
             break
         yield seen, trace
         length = min(4 * steps, steps * _STRETCH_SECONDS / (perf_counter() - began))
@@ -75,7 +73,6 @@ def as_fit(problem: Problem, state: State, mean: Array, cov: Array, loglik: Arra
     return Fit(mean if blocks.grouped else mean[0], cov, loglik, state.n_iter, converged, state.status)
 
 
-_compiled_init = jax.jit(init)
 _compiled_finish = jax.jit(finish)
 
 

@@ -1,17 +1,20 @@
 """EM, accelerated by a limited-memory secant correction."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, inner, ratio
+from mvnjax.core.arrays import choose, dot, inner, namespace, ratio
 from mvnjax.core.problem import Moments, Point, Problem, as_vector, from_vector
 from mvnjax.core.result import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite, precision_of
+from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite
 from mvnjax.solvers.start import starting_point
 
 _MEMORY = 8
@@ -20,14 +23,21 @@ _LINEAR = 0.3  # a step with a larger entry says little about the curvature ahea
 _RETREAT = 0.999  # the share to take of an EM step that ended on a singular matrix
 
 
+class _History(NamedTuple):
+    """The latest secant pairs, newest first. Rows of zeros do nothing."""
+
+    steps: Float[Array, "memory q"]
+    changes: Float[Array, "memory q"]  # of the EM step, over each of them
+    flatness: Float[Array, " memory"]  # 1 / ⟨step, change⟩
+
+
 class _Memory(NamedTuple):
     trial: Moments  # where the next pass looks
     step: Float[Array, " q"]  # the whitened move to it
     descent: Float[Array, " q"]  # the plain EM step from the best point
     correction: Float[Array, ""]  # the length of what acceleration added
     radius: Float[Array, ""]
-    steps: Float[Array, "memory q"]  # newest first
-    changes: Float[Array, "memory q"]  # of the EM step, over each of them
+    history: _History
     failures: Array  # plain steps in a row that led nowhere
     monitor: Monitor
 
@@ -50,11 +60,11 @@ class EM(Solver):
 
     def init(self, problem: Problem, start: Moments | None) -> State:
         dtype = problem.blocks.dtype
-        start = starting_point(problem, start, jnp.maximum(self.tol, precision_of(dtype).tol))
-        history, zero = jnp.zeros((_MEMORY, start.mean.size + start.cov.size), dtype), jnp.zeros((), dtype)
-        memory = _Memory(
-            start, history[0], history[0], zero, zero + _RADIUS, history, history, zero, Monitor.start(dtype)
-        )
+        start = starting_point(problem, start, self.tol)
+        zeros = partial(namespace(start.cov).zeros, dtype=dtype)
+        pairs, zero = zeros((_MEMORY, start.mean.size + start.cov.size)), zeros(())
+        history = _History(pairs, pairs, zeros(_MEMORY))
+        memory = _Memory(start, pairs[0], pairs[0], zero, zero + _RADIUS, history, zero, Monitor.start(dtype))
         return State.before(start, memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -67,11 +77,13 @@ class EM(Solver):
         point, descent = choose(accepted, (trial, descent), (state.point, old.descent))
 
         pair = damped(old.step, change, old.descent)
-        informative = finite & (jnp.abs(old.step).max() < _LINEAR) & (inner(old.step, pair) > 0)
-        longer = jnp.vstack([old.step, old.steps[:-1]]), jnp.vstack([pair, old.changes[:-1]])
-        steps, changes = choose(informative, longer, (old.steps, old.changes))
+        curvature = inner(old.step, pair)
+        informative = finite & (jnp.abs(old.step).max() < _LINEAR) & (curvature > np.finfo(pair.dtype).tiny)
+        newest = _History(old.step, pair, 1 / curvature)
+        longer = jax.tree.map(lambda new, rest: jnp.concatenate([new[None], rest[:-1]]), newest, old.history)
+        history = choose(informative, longer, old.history)
 
-        correction = _two_loop(steps, changes, descent) - descent
+        correction = _two_loop(history, descent) - descent
         wanted = jnp.linalg.norm(correction)
         radius = jnp.where(accepted, jnp.minimum(2 * old.radius, _RADIUS), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
@@ -90,7 +102,7 @@ class EM(Solver):
             point,
             n_iter,
             status,
-            _Memory(ahead, step, descent, length, radius, steps, changes, failures, monitor),
+            _Memory(ahead, step, descent, length, radius, history, failures, monitor),
         )
 
 
@@ -98,19 +110,17 @@ def _em_step(point: Point) -> Float[Array, " q"]:
     return as_vector(point.shift, point.excess - dot(point.shift.T, point.shift))
 
 
-def _two_loop(steps: Array, changes: Array, descent: Array) -> Array:
-    """The L-BFGS direction (Nocedal 1980). Rows of zeros in the history do nothing."""
-    curvatures = (steps * changes).sum(1)
+def _two_loop(history: _History, descent: Array) -> Array:
+    """The L-BFGS direction (Nocedal 1980)."""
 
-    def remove(rest: Array, pair: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        step, change, curvature = pair
-        share = ratio((step * rest).sum(), curvature)
-        return rest - share * change, share
+    def remove(rest: Array, pair: _History) -> tuple[Array, Array]:
+        product = inner(pair.steps, rest)
+        return rest - product * pair.flatness * pair.changes, product
 
-    def restore(direction: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
-        step, change, curvature, share = pair
-        return direction + step * (share - ratio((change * direction).sum(), curvature)), None
+    def restore(direction: Array, pair_and_product: tuple[_History, Array]) -> tuple[Array, None]:
+        pair, product = pair_and_product
+        return direction + (product - inner(pair.changes, direction)) * pair.flatness * pair.steps, None
 
-    rest, shares = lax.scan(remove, descent, (steps, changes, curvatures))
-    scale = jnp.clip(ratio(curvatures[0], (changes[0] ** 2).sum()), 1, 100)
-    return lax.scan(restore, scale * rest, (steps, changes, curvatures, shares), reverse=True)[0]
+    rest, products = lax.scan(remove, descent, history)
+    scale = jnp.clip(ratio(1, history.flatness[0] * inner(history.changes[0], history.changes[0])), 1, 100)
+    return lax.scan(restore, scale * rest, (history, products), reverse=True)[0]

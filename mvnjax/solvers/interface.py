@@ -5,11 +5,10 @@ from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from mvnjax.core.arrays import on_host
+from mvnjax.core.arrays import namespace, on_host
 from mvnjax.core.problem import Moments, Point, Problem
 from mvnjax.core.result import Status
 from mvnjax.errors import ValidationError
@@ -27,10 +26,10 @@ class State(NamedTuple):
     def before(cls, start: Moments, memory: Any = None) -> "State":
         """The state before a first step that evaluates the start, and so is iteration 0."""
         mean, cov = start
-        zero = jnp.zeros((), cov.dtype)
-        nothing = jnp.zeros_like(cov)
+        xp = namespace(cov)
+        zero, nothing = xp.zeros((), cov.dtype), xp.zeros_like(cov)
         point = Point(mean, cov, nothing, nothing, zero + np.inf, zero - np.inf, mean * 0, nothing, zero + 1)
-        return cls(point, jnp.asarray(-1, np.int32), Status.running, memory)
+        return cls(point, xp.asarray(-1, np.int32), Status.running, memory)
 
 
 class Solver(eqx.Module):
@@ -54,11 +53,8 @@ class Solver(eqx.Module):
         """The last word on the state, after the last step."""
         return state
 
-    def passes_per_step(self, problem: Problem) -> int:
-        """Roughly the likelihood passes in one step."""
-        return 1
-
-    def floats_needed(self, p: int, n_classes: int) -> int:
+    @classmethod
+    def floats_needed(cls, p: int, n_classes: int) -> int:
         """Roughly the floats that the solver holds at once, beyond the data."""
         return 64 * p * (p + n_classes)
 

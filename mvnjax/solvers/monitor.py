@@ -67,7 +67,7 @@ class Monitor(NamedTuple):
 
     @classmethod
     def start(cls, dtype: np.dtype) -> "Monitor":
-        return cls(*(jnp.asarray(value, dtype) for value in (1, np.inf, 0, 0)))
+        return cls(*np.array([1, np.inf, 0, 0], dtype))
 
     def observe(self, problem: Problem, point: Point, step: Array, change: Array) -> "Monitor":
         """Take in the latest step, the change of gradient over it, and the best point after it."""

@@ -127,9 +127,6 @@ class Monotone(Solver):
     def init(self, problem: Problem, start: Moments | None) -> State:
         return State.before(Moments(problem.blocks.columns.means, jnp.diag(problem.blocks.columns.variances)))
 
-    def passes_per_step(self, problem: Problem) -> int:
-        return problem.blocks.p
-
     def step(self, problem: Problem, state: State) -> State:
         columns, p = problem.blocks.columns, problem.blocks.p
         values, observed, weights, classes = problem.blocks.rows()

@@ -62,11 +62,9 @@ class NLM(Solver):
         if self.print_level not in (0, 1, 2):
             raise ValidationError(f"print_level must be 0, 1 or 2, but got {self.print_level!r}.")
 
-    def floats_needed(self, p: int, n_classes: int) -> int:
+    @classmethod
+    def floats_needed(cls, p: int, n_classes: int) -> int:
         return 8 * FLOATS_AT_ONCE + 4 * (p * (n_classes + (p + 1) // 2)) ** 2
-
-    def passes_per_step(self, problem: Problem) -> int:
-        return problem.blocks.p**2
 
     def begin(self, objective: secant.Objective, theta: Float[Array, " q"]) -> secant.Search:
         """Start on any objective."""

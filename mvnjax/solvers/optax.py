@@ -47,7 +47,7 @@ class Optax(Solver):
             raise ValidationError(f"Need an optimiser such as optax.adam(1e-2), but got {self.optimizer!r}.")
 
     def init(self, problem: Problem, start: Moments | None) -> State:
-        start = starting_point(problem, start, self._reachable(problem))
+        start = starting_point(problem, start, self.tol)
         theta = flatten(Gaussian.from_moments(*start))
         return State.before(start, _Memory(theta, self.optimizer.init(theta), Monitor.start(theta.dtype)))
 

@@ -1,30 +1,52 @@
 """Where the iterative solvers begin."""
 
-import jax.numpy as jnp
+from functools import cache
+from typing import Any
+
 import numpy as np
-from jaxtyping import ArrayLike
 
-from mvnjax.core.arrays import dot, ratio, symmetric
+from mvnjax.core.arrays import AnyArray, dot, namespace, standard_deviations, symmetric
+from mvnjax.core.columns import Columns
+from mvnjax.core.kernels import cholesky
 from mvnjax.core.problem import Moments, Problem
+from mvnjax.solvers.monitor import precision_of
+
+_SAFE_EIGENVALUE = 0.1
 
 
-def starting_point(problem: Problem, start: Moments | None, tol: ArrayLike) -> Moments:
-    """The caller's start, or the observed means and variances, moved a little off any symmetry.
+def starting_point(problem: Problem, start: Moments | None, tol: Any) -> Moments:
+    """The caller's start or one from the observed moments, moved a little off any symmetry.
 
     Symmetric data can hold a solver on a saddle point. After this nudge the way off the saddle is
     visible above `tol`, and a solver that only ever assumes positive curvature has to take it.
+    NumPy blocks get a NumPy start, which spares `mlest` a compilation.
     """
     columns = problem.blocks.columns
-    n_classes, p = columns.means.shape
-    noise = np.random.default_rng(0).uniform(-1, 1, (n_classes + p, p))
-    noise = (noise + np.sign(noise)).astype(problem.blocks.dtype)
-    largest = 0.01 / p**0.5
+    xp, dtype, (n_classes, p) = namespace(columns.means), columns.means.dtype, columns.means.shape
+    size = 0.01 / p**0.5
     if start is None:
-        between = ratio((columns.counts * columns.means**2).sum(0), columns.counts.sum(0))
-        start, size = Moments(columns.means, jnp.diag(jnp.maximum(1 - between, 1e-4))), jnp.asarray(largest)
+        start = Moments(columns.means, _observed_cov(columns))
     else:
-        size = jnp.clip(1e3 * jnp.asarray(tol), 1e-7, largest)
-    sd = jnp.sqrt(jnp.diagonal(start.cov))
-    size = size.astype(sd.dtype)
-    mix = jnp.eye(p, dtype=sd.dtype) + size * jnp.tril(noise[:p]) * sd[:, None] / sd
+        size = xp.clip(1e3 * xp.maximum(tol, precision_of(dtype).tol), 1e-7, size).astype(dtype)
+    sd, noise = standard_deviations(start.cov), _noise(n_classes, p).astype(dtype)
+    mix = np.eye(p, dtype=dtype) + size * noise[:p] * sd[:, None] / sd
     return Moments(start.mean + size * sd * noise[p:], symmetric(dot(dot(mix, start.cov), mix.T)))
+
+
+def _observed_cov(columns: Columns) -> AnyArray:
+    """The pairwise covariance if it is far from singular, which saves passes, and else its diagonal.
+
+    A start near a singular matrix could lie beyond the interior maximum.
+    """
+    xp, cov = namespace(columns.products), columns.products
+    diagonal = xp.diag(xp.maximum(xp.diagonal(cov), 1e-4))
+    margin = cov - _SAFE_EIGENVALUE * diagonal
+    safe = np.linalg.eigvalsh(margin)[0] > 0 if xp is np else xp.isfinite(cholesky(margin)[1][-1, -1])
+    return xp.where(safe, cov, diagonal)
+
+
+@cache
+def _noise(n_classes: int, p: int) -> np.ndarray:
+    """Fixed numbers between 1 and 2 in size: a lower triangle, then a row for each mean."""
+    noise = np.random.default_rng(0).uniform(-1, 1, (p + n_classes, p))
+    return np.tril(noise + np.sign(noise))
