@@ -4,6 +4,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Compiling takes most of the suite's time, and LLVM's optimiser half of that. XLA's own passes still run.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+
 # Most tests compare in float64. Those about JAX's default turn it off again.
 jax.config.update("jax_enable_x64", True)
 

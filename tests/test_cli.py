@@ -37,8 +37,8 @@ def test_fit(run):
     assert run("fit t.csv --json") == mlest(FRAME).to_dict() and run.err == ""
     assert run("fit t.csv") == mlest(FRAME).summary() + "\n"
     assert run("fit --example apple --json")["muhat"] == mlest(datasets.apple).muhat.tolist()
-    found = run("fit t.csv --json --se sandwich --ridge 2 --algorithm direct --columns d,a --na -9,-99")
-    want = mlest(FRAME[["d", "a"]], ridge=2, algorithm="direct").standard_errors("sandwich")
+    found = run("fit t.csv --json --se sandwich --ridge 2 --algorithm direct --columns d,a,b --na -9,-99")
+    want = mlest(FRAME[["d", "a", "b"]], ridge=2, algorithm="direct").standard_errors("sandwich")
     assert_allclose(found["standard_errors"]["cov"], want.cov)
 
 

@@ -1,5 +1,7 @@
 """`fit` under jit, vmap and scan, in float32, and lowered for accelerators."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,6 +156,6 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_accelerators_with_no_host_callback(name):
     text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])(staircase()).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text.replace("no_host_callback", "")
+    assert "stablehlo.dot_general" in text and not re.search("custom_call.*callback|infeed|outfeed", text)
     if name != "Optax":  # an optimiser's own products are not ours to set
         assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)

@@ -1,13 +1,15 @@
 """R's form of −2 log likelihood, which finds each pattern's factor of Σ_OO⁻¹ by Givens rotations."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import AnyArray, dot
+from mvnjax.core.arrays import AnyArray, add_up, dot
 from mvnjax.core.blocks import seat_runs
 from mvnjax.core.gaussian import inverse_factor, unflatten
 from mvnjax.core.kernels import take
@@ -17,6 +19,7 @@ from mvnjax.core.table import Table, compress
 
 NEGLIGIBLE = 1e-6  # R sets an entry below this to zero without rotating
 _LANES = 32
+_ENTRIES_AT_ONCE = 2**16  # half a megabyte, which stays in the cache
 
 
 class Shuffled(NamedTuple):
@@ -47,9 +50,9 @@ def shuffle_patterns(table: Table, runs: Runs) -> Shuffled:
     return Shuffled(*blocks, np.int32(len(source)), table.offset + np.zeros(p))  # type: ignore[call-arg]
 
 
-def floats_per_probe(data: Shuffled) -> int:
+def probes_at_once(data: Shuffled) -> int:
     _, p, depth, lanes = data.values.shape
-    return 4 * p * (p + depth) * lanes
+    return max(1, _ENTRIES_AT_ONCE // (p * (p + depth) * lanes))
 
 
 def givens_objective(theta: Float[Array, " q"], data: Shuffled) -> Float[Array, ""]:
@@ -65,27 +68,40 @@ def givens_objective(theta: Float[Array, " q"], data: Shuffled) -> Float[Array, 
         # Rotating rᵀΔ along with Δ's rows leaves Dᵀr in its leading entries.
         images = dot(delta.T, residual.reshape(p, -1)).reshape(residual.shape)
         columns = jnp.concatenate([take(delta.ravel(), shuffle * p + index[:, None, None]), images], axis=1)
-        # Once the rows of the missing columns are cleared, the observed ones are already triangular.
         kept = observed.sum(0)
-        columns = lax.fori_loop(0, p - kept.min(), lambda k, at: _clear_row(at, p - 1 - k, kept), columns)
+        columns = _triangulate(columns, shuffle, kept)
         leading = index[:, None] < kept
-        logdet = jnp.log(jnp.where(leading, jnp.abs(take(columns, (index, index))), 1)).sum(0)
-        squares = jnp.where(leading[:, None], columns[:, p:] ** 2, 0).sum(0)
-        return total + jnp.where(weights > 0, weights * (squares - 2 * logdet), 0).sum()
+        logdet = add_up(jnp.log(jnp.where(leading, jnp.abs(take(columns, (index, index))), 1)))
+        squares = add_up(jnp.where(leading[:, None], columns[:, p:] ** 2, 0))
+        return total + add_up(jnp.where(weights > 0, weights * (squares - 2 * logdet), 0))
 
-    return lax.fori_loop(0, data.used, add_block, jnp.zeros((), theta.dtype))
+    return lax.fori_loop(0, data.used, add_block, jnp.zeros(_LANES, theta.dtype)).sum()
 
 
-def _clear_row(columns: Float[Array, "p rows lanes"], i: Array, kept: Array) -> Array:
-    """Zero row i left of the diagonal, from left to right, by rotating neighbouring columns."""
+@custom_vmap
+def _triangulate(columns: Float[Array, "*probes p rows lanes"], shuffle: Array, kept: Array) -> Array:
+    """Once the rows of the missing columns are cleared, the observed ones are triangular too."""
+    return lax.fori_loop(0, len(shuffle) - kept.min(), partial(_clear_row, shuffle, kept), columns)
+
+
+@_triangulate.def_vmap
+def _triangulate_probes(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """Probes ride along as a leading axis. Left to `vmap`, each slice would become a slow gather."""
+    assert batched == [True, False, False]
+    return _triangulate(*arguments), True
+
+
+def _clear_row(shuffle: Array, kept: Array, k: Array, columns: Float[Array, "*probes p rows lanes"]) -> Array:
+    """Zero the k-th row from the bottom left of its diagonal, by rotating neighbouring columns in turn."""
+    i, axis, signs = len(shuffle) - 1 - k, columns.ndim - 3, np.array([-1.0, 1.0])[:, None, None]
 
     def rotate(j: Array, columns: Array) -> Array:
-        pair = lax.dynamic_slice_in_dim(columns, j, 2, allow_negative_indices=False)
-        left, right = lax.dynamic_index_in_dim(pair, i, 1, allow_negative_indices=False)
-        turn = (jnp.abs(left) >= NEGLIGIBLE) & (i >= kept)
-        radius = jnp.sqrt(left**2 + right**2)
-        cos, sin = jnp.where(turn, right / radius, 1), jnp.where(turn, left / radius, 0)
-        pair = jnp.stack([cos * pair[0] - sin * pair[1], sin * pair[0] + cos * pair[1]])
-        return lax.dynamic_update_slice_in_dim(columns, pair, j, 0, allow_negative_indices=False)
+        pair = lax.dynamic_slice_in_dim(columns, j, 2, axis, allow_negative_indices=False)
+        left, right = jnp.split(lax.dynamic_slice_in_dim(pair, i, 1, axis + 1, allow_negative_indices=False), 2, axis)
+        turn, shrink = (jnp.abs(left) >= NEGLIGIBLE) & (i >= kept), lax.rsqrt(left**2 + right**2)
+        cos, sin = jnp.where(turn, right * shrink, 1), jnp.where(turn, left * shrink, 0)
+        pair = cos * pair + signs * sin * jnp.flip(pair, axis)
+        return lax.dynamic_update_slice_in_dim(columns, pair, j, axis, allow_negative_indices=False)
 
-    return lax.fori_loop(0, i, rotate, columns)
+    # The row began on Δ's diagonal, and each earlier sweep has spread it one column to the left.
+    return lax.fori_loop(jnp.where(i >= kept, shuffle[i] - k, i).min(), i, rotate, columns)

@@ -14,9 +14,9 @@ from mvnjax.core.gaussian import inverse_factor, unflatten
 from mvnjax.core.patterns import Runs
 from mvnjax.core.table import Table
 from mvnjax.errors import ValidationError
-from mvnjax.r.givens import NEGLIGIBLE, Shuffled, floats_per_probe, givens_objective, shuffle_patterns
+from mvnjax.r.givens import NEGLIGIBLE, Shuffled, givens_objective, probes_at_once, shuffle_patterns
 from mvnjax.solvers import secant
-from mvnjax.solvers.nlm import FLOATS_AT_ONCE, NLM, start_covariance
+from mvnjax.solvers.nlm import NLM, start_covariance
 
 NOT_FINITE = (
     f"R's objective is infinite here, so its result would mean nothing. It treats entries of the inverse "
@@ -63,7 +63,7 @@ class _Task(NamedTuple):
             penalty = (self.variances[:, None] * squares).sum() - 2 * gaussian.log_diagonal.sum()
             return givens_objective(theta, self.data) + jnp.where(self.ridge > 0, self.ridge * penalty, 0)
 
-        return secant.Objective(value, max(1, FLOATS_AT_ONCE // floats_per_probe(self.data)))
+        return secant.Objective(value, probes_at_once(self.data))
 
 
 def start_moments(table: Table, eps: float = 1e-3) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from mvnjax.solvers.certify import certify
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
 
 LOGLIK_TOLERANCE = 1e-3
-FLOATS_AT_ONCE = 2**22  # the working memory of one batch of probes
+_FLOATS_AT_ONCE = 2**22  # the working memory of one batch of probes
 
 
 def _as_positive(value: Any) -> Any:
@@ -64,7 +64,7 @@ class NLM(Solver):
 
     @classmethod
     def floats_needed(cls, p: int, n_classes: int) -> int:
-        return 8 * FLOATS_AT_ONCE + 4 * (p * (n_classes + (p + 1) // 2)) ** 2
+        return 8 * _FLOATS_AT_ONCE + 4 * (p * (n_classes + (p + 1) // 2)) ** 2
 
     def begin(self, objective: secant.Objective, theta: Float[Array, " q"]) -> secant.Search:
         """Start on any objective."""
@@ -112,7 +112,7 @@ def _objective(problem: Problem) -> secant.Objective:
         return 2 * (problem.evaluate(*_moments(problem, theta)).objective * problem.weight + problem.log_jacobian())
 
     floats = blocks.layout.lanes * blocks.p * (blocks.p + blocks.layout.depth)
-    return secant.Objective(value, max(1, FLOATS_AT_ONCE // floats))
+    return secant.Objective(value, max(1, _FLOATS_AT_ONCE // floats))
 
 
 def start_covariance(values: AnyArray, observed: AnyArray, weights: AnyArray, eps: float = 1e-3) -> AnyArray:
