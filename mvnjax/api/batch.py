@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from mvnjax.api.fit import DEFAULT_SOLVER, check_solver, fit
 from mvnjax.api.options import as_ridge
 from mvnjax.api.progress import Progress
-from mvnjax.core.arrays import on_host
+from mvnjax.core.arrays import on_host, unmasked
 from mvnjax.core.layout import lane_cost, padded_count
 from mvnjax.core.prepare import make_blocks
 from mvnjax.core.problem import Problem
@@ -123,7 +123,7 @@ def _as_batch(datasets: Any, weights: Any) -> _Batch:
         values = table_of(datasets).values
         tables: Any = np.broadcast_to(values, (len(weights), *values.shape))
     elif hasattr(datasets, "shape"):
-        tables = datasets.astype(float).filled(np.nan) if np.ma.isMaskedArray(datasets) else np.asarray(datasets)
+        tables = unmasked(datasets)
         if tables.ndim != 3 or tables.dtype.kind not in "biuf" or not tables.shape[2]:
             raise ValidationError(f"A stack must be a real (B, n, p) array, but is {tables.dtype} {tables.shape}.")
     else:

@@ -99,7 +99,7 @@ def solve_classes(
 
 
 def _one_class(job: Job, number: int, label: Any, regularize: bool) -> tuple[Sample, Estimate]:
-    table = job.sample.table.select(job.sample.table.classes == number)._replace(classes=None)
+    table = job.sample.table.select(np.flatnonzero(job.sample.table.classes == number))._replace(classes=None)
     sample = Sample(table, job.sample.columns, job.sample.rows)
     start = job.start and (job.start[0][number], job.start[1])
     own, prefix = dataclasses.replace(job, sample=sample, start=start), f"In class {quoted(label)}: "

@@ -63,7 +63,8 @@ def _bootstrap(
     x: np.ndarray, m: int, rng: np.random.Generator, ridge: float, progress: bool
 ) -> tuple[np.ndarray, np.ndarray, list[MVNWarning]]:
     """m estimates. A resample with no maximum is replaced by weights that keep every row."""
-    n, notes = len(x), []
+    n = len(x)
+    notes: list[MVNWarning] = []
     fits = fit_batch(x, weights=rng.multinomial(n, np.full(n, 1 / n), m), ridge=ridge, progress=progress)
     failed = np.flatnonzero(~fits.converged)
     means, covs = np.array(fits.mean), np.array(fits.cov)

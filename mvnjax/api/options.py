@@ -30,7 +30,7 @@ _SOLVERS: dict[str, Callable[..., Solver]] = {
     "dper": lambda **_: DPER(),
     "nlm": lambda tol=1e-6, max_iter=100: NLM(gradtol=tol, iterlim=max_iter),
 }
-_ALGORITHM_OF = {EM: "em", BFGS: "direct", Monotone: "monotone", NLM: "nlm", DPER: "dper"}
+_ALGORITHM_OF: dict[Any, str] = {EM: "em", BFGS: "direct", Monotone: "monotone", NLM: "nlm", DPER: "dper"}
 _ALIASES = {"epem": "monotone"}
 _METHODS = {name.lower(): name for name in ("BFGS", *SCIPY_METHODS)}
 

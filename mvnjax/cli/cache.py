@@ -10,7 +10,7 @@ from platformdirs import user_cache_path
 
 def use_compilation_cache() -> None:
     """Use the user's cache folder, unless JAX has been given one or it cannot be written."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = user_cache_path("mvnjax", appauthor=False)
     try:

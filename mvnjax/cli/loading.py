@@ -43,9 +43,9 @@ def load_sample(file: TableFile, keep_rows: bool) -> tuple[Sample, np.ndarray | 
     chunks = _chunks(file)
     first = list(islice(chunks, None if keep_rows else 2))
     if keep_rows or len(first) == 1:
-        table, weights, labels = file.join(first)
+        rows, weights, labels = file.join(first)
         classes, numbers = (None, None) if labels is None else encode(labels)
-        return Sample.of(MVNDesign(table), weights, numbers, 1 if classes is None else len(classes)), classes
+        return Sample.of(MVNDesign(rows), weights, numbers, 1 if classes is None else len(classes)), classes
     sums = Accumulator(len(file.columns))
     seen: dict[Any, int] = {}
     for values, weights, labels in chain(first, chunks):

@@ -31,6 +31,13 @@ def on_host(*arrays: AnyArray) -> bool:
     )
 
 
+def unmasked(array: Any) -> np.ndarray:
+    """A NumPy array, with NaN for any masked cell."""
+    if np.ma.isMaskedArray(array):
+        return np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+    return np.asarray(array)
+
+
 def dot(a: AnyArray, b: AnyArray) -> AnyArray:
     """`a @ b` at full precision, which float32 products on GPU and TPU do not get by default."""
     if namespace(a, b) is np:

@@ -102,11 +102,9 @@ def stack_blocks(table: Table, observed: AnyArray, seating: Seating, layout: Lay
     assert table.weights is not None and table.classes is not None
     source, used = seating.source, len(seating.source)
     observed = observed[source[:, 0]]
-    n_missing, missing_first, kernel = (
-        np.zeros(source[:, 0].size, int),
-        np.zeros((0, source[:, 0].size)),
-        np.zeros(used),
-    )
+    n_missing = np.zeros(used * layout.lanes, int)
+    missing_first: np.ndarray = np.zeros((0, len(n_missing)))
+    kernel: np.ndarray = np.zeros(used)
     if layout.widths:
         lane, column = np.divmod(np.flatnonzero(~observed), observed.shape[-1])
         n_missing = np.bincount(lane, minlength=len(n_missing))

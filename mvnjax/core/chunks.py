@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from mvnjax.core.arrays import unmasked
 from mvnjax.core.blocks import PatternBlocks
 from mvnjax.core.patterns import find_runs
 from mvnjax.core.prepare import float_dtype, host_blocks, to_devices
@@ -59,7 +60,7 @@ def prepare_chunks(chunks: Iterable[Any], *, mesh: Mesh | None = None) -> Patter
     """
     sums, p, dtype = None, 0, np.dtype(np.float32)
     for number, chunk in enumerate(chunks):
-        chunk = chunk.astype(float).filled(np.nan) if np.ma.isMaskedArray(chunk) else np.asarray(chunk)
+        chunk = unmasked(chunk)
         if chunk.ndim != 2 or chunk.dtype.kind not in "biuf" or (p and chunk.shape[1] != p):
             raise ValidationError(
                 f"Each chunk must be a real array of shape (rows, {p or 'columns'}), but chunk {number} "

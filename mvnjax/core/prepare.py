@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
-from mvnjax.core.arrays import AnyArray, namespace, on_host
+from mvnjax.core.arrays import AnyArray, namespace, on_host, unmasked
 from mvnjax.core.blocks import PatternBlocks, Seating, seat_in_order, seat_runs, stack_blocks
 from mvnjax.core.columns import standardise
 from mvnjax.core.layout import choose_layout, lanes_needed, padded_count, plain_layout
@@ -148,11 +148,9 @@ def count_classes(classes: AnyArray | None, n_groups: int | None) -> int:
 
 
 def _as_array(array: Any) -> Any:
-    if np.ma.isMaskedArray(array):
-        return array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
     if isinstance(array, list | tuple) and not on_host(*jax.tree.leaves(array)):
         return jnp.asarray(array)
-    return None if array is None else np.asarray(array) if on_host(array) else array
+    return None if array is None else unmasked(array) if on_host(array) else array
 
 
 def _is_sound(table: Table, observed: np.ndarray) -> bool:

@@ -61,12 +61,12 @@ def information(problem: Problem, mean: Array, cov: Array, expected: bool) -> Fl
     prior = dot(normal.whiten * blocks.columns.variances, normal.whiten.T)[row, column]
     curvature += problem.ridge * jnp.outer(identity, identity / 2 if expected else prior - identity / 2)
 
-    place, scale, classes = jnp.asarray(place), basis_scale(p), np.eye(n_classes)
+    scale, classes = basis_scale(p), np.eye(n_classes)
     means = jnp.einsum("abg,gh->gahb", counts[place], classes, precision="highest").reshape(n_classes * p, -1)
     sums = sums.reshape(-1, n_classes, p)[place].transpose(2, 0, 1, 3)
     cross = ((sums[:, :, row, column] + sums[:, :, column, row]) * scale).reshape(n_classes * p, -1)
-    orders = ((jnp.asarray(row), jnp.asarray(column)), (jnp.asarray(column), jnp.asarray(row)))
-    covs = sum(curvature[place[i[:, None], k], place[j[:, None], m]] for i, j in orders for k, m in orders)
+    at, orders = jnp.asarray(place), ((row, column), (column, row))
+    covs = sum(curvature[at[i][:, k], at[j][:, m]] for i, j in orders for k, m in orders)
     return jnp.block([[means, cross], [cross.T, covs * scale * jnp.asarray(scale)[:, None]]])
 
 
