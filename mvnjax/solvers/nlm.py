@@ -27,7 +27,7 @@ def _as_positive(value: Any) -> Any:
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or not ((array > 0) & np.isfinite(array)).all():
         raise ValidationError(f"stepmax, typsize, fscale and ndigit must be positive numbers, but got {value!r}.")
-    return array.astype(float)
+    return array.astype(float) if array.ndim else float(array)
 
 
 class NLM(Solver):
