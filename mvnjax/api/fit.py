@@ -49,7 +49,8 @@ def fit(
         raise ValidationError("Blocks already hold their weights. Pass weights to prepare, not to fit.")
     if np.ndim(ridge) != 0:
         raise ValidationError("ridge must be one number. Use vmap to fit with several.")
-    if len(shape := getattr(x, "shape", ())) == 2 and jax.default_backend() == "cpu":
+    shape: tuple[int, ...] = getattr(x, "shape", ())
+    if len(shape) == 2 and jax.default_backend() == "cpu":
         require_memory(solver.floats_needed(shape[1], 1), f"Fitting {shape[1]:,} columns")
     blocks = x if isinstance(x, PatternBlocks) else make_blocks(x, weights)
     if start is not None:
