@@ -86,3 +86,22 @@ def run_python(*arguments, check=True, **options):
     done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=200, **options)
     assert not check or done.returncode == 0, done.stderr
     return done
+
+
+def rotated_one_by_one(mean, delta, x):
+    """R's objective with each Givens rotation made in turn, and its rule for entries below 1e-6."""
+    total = 0.0
+    for row in x:
+        seen = ~np.isnan(row)
+        matrix = np.vstack([delta[seen], delta[~seen][::-1]])
+        for i in reversed(range(len(matrix))):
+            for j in range(i):
+                a, b = matrix[i, j : j + 2]
+                if abs(a) >= 1e-6:
+                    matrix[:, j : j + 2] = matrix[:, j : j + 2] @ [[b, a], [-a, b]] / np.hypot(a, b)
+                matrix[i, j] = 0
+        factor = matrix[: seen.sum(), : seen.sum()]
+        if not np.diag(factor).all():
+            return np.inf
+        total += (((row - mean)[seen] @ factor) ** 2).sum() - 2 * np.log(np.abs(np.diag(factor))).sum()
+    return total

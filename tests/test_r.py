@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from compare import agrees, load, reference
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import MURRAY, deviance, distance, moments, table
+from oracles import MURRAY, deviance, distance, moments, rotated_one_by_one, table
 
 import mvnjax
 from mvnjax import NLM, ConvergenceWarning, ValidationError, datasets, mlest, r
@@ -58,6 +58,16 @@ def test_the_givens_objective_is_the_likelihood(n, p, missing):
         mean, cov = moments(p, seed)
         assert_allclose(objective(to_theta(mean, cov)), deviance(mean, cov, x), rtol=1e-11)
     assert_allclose(jax.jit(objective)(to_theta(mean, cov)), mvnjax.neg2_loglik(mean, cov, x), rtol=1e-11)
+
+
+def test_the_objective_is_infinite_exactly_where_a_skipped_rotation_makes_it_so():
+    x, rng, values = table(8, 5, 0.4), np.random.default_rng(0), []
+    objective = r.getclf(*r.mysort(x))
+    for _ in range(200):
+        pars = np.concatenate([rng.choice([0, -5, -14], 5, p=[0.6, 0.3, 0.1]), np.zeros(10)]) + rng.normal(size=15)
+        values.append(objective(np.concatenate([np.ones(5), pars])))
+        assert_allclose(values[-1], rotated_one_by_one(1, r.make_del(pars), x), rtol=1e-9)
+    assert 40 < np.isinf(values).sum() < 160
 
 
 @pytest.mark.parametrize("p", [40, 70])

@@ -23,7 +23,8 @@ def take(array: Array, index: AnyArray) -> Array:
     return array.at[index].get(**IN_BOUNDS)
 
 
-def _row(array: Array, j: Array) -> Array:
+def row_of(array: Array, j: Array) -> Array:
+    """`array[j]` for a traced j from 0 up."""
     return lax.dynamic_index_in_dim(array, j, keepdims=False, allow_negative_indices=False)
 
 
@@ -37,8 +38,8 @@ def cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array
     index = jnp.arange(p)[:, None]
 
     def eliminate(j: Array, both: Array) -> Array:
-        row = _row(both, j)
-        row = row * lax.rsqrt(_row(row, j))
+        row = row_of(both, j)
+        row = row * lax.rsqrt(row_of(row, j))
         return jnp.where(index == j, row, both - jnp.where(index > j, row[:p, None], 0) * row)
 
     both = lax.fori_loop(0, p, eliminate, jnp.hstack([cov, jnp.eye(p, dtype=cov.dtype)]))
@@ -111,10 +112,10 @@ def sweep(
     # A step applies the previous pivot and then reads the next one, which lets XLA update in place.
     def step(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         packed, vector, scales = carry
-        replaced = ((row == j - 1) | (column == j - 1))[:, None] & _row(pivots, j - 1)
+        replaced = ((row == j - 1) | (column == j - 1))[:, None] & row_of(pivots, j - 1)
         packed = jnp.where(replaced, 0, packed) - take(vector, row) * take(vector, column)
-        vector = take(packed, _row(jnp.asarray(place.T), j))
-        scale = jnp.where(_row(pivots, j) & (j < size), lax.rsqrt(_row(vector, j)), 0)
+        vector = take(packed, row_of(jnp.asarray(place.T), j))
+        scale = jnp.where(row_of(pivots, j) & (j < size), lax.rsqrt(row_of(vector, j)), 0)
         counted = jnp.where(scale == 0, 1, scale)
         scales = scales * counted if multiply else scales + jnp.log(counted)
         return packed, jnp.where(index == j, -1, vector) * scale, scales
