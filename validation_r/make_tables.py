@@ -17,7 +17,9 @@ def draw(seed: int, n: int, p: int, rho: float) -> tuple[np.ndarray, np.ndarray]
 
 def tables() -> dict[str, np.ndarray]:
     found = {}
-    for name, (seed, n, p, rho) in {"mcar_3": (1, 40, 3, 0.5), "mcar_8": (2, 200, 8, 0.6)}.items():
+    # On steep_3 the first line search meets a value so large that rounding decides its cubic's root.
+    random_holes = {"mcar_3": (1, 40, 3, 0.5), "mcar_8": (2, 200, 8, 0.6), "steep_3": (13, 100, 3, 0.9)}
+    for name, (seed, n, p, rho) in random_holes.items():
         x, chance = draw(seed, n, p, rho)
         found[name] = np.where((chance < 0.15) & (chance < chance.max(1, keepdims=True)), np.nan, x)
     x, chance = draw(3, 120, 4, 0.7)

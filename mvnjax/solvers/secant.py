@@ -184,7 +184,10 @@ def _backtrack(objective: Objective, search: Search, direction: Array, shortest:
             (trial.last_value - start - last * slope) / last**2,
         )
         cubic, square = (now - before) / (share - last), (before * share - now * last) / (share - last)
-        later_cut = jnp.fmin((jnp.sqrt(square**2 - 3 * cubic * slope) - square) / (3 * cubic), share / 2)
+        discriminant = square**2 - 3 * cubic * slope
+        later_cut = jnp.fmin((jnp.sqrt(discriminant) - square) / (3 * cubic), share / 2)
+        # After a huge value, rounding can lose the slope. R then takes the cubic's other root, which is 0.
+        later_cut = jnp.where((cubic > 0) & (discriminant <= square**2), 0, later_cut)
         cut = jnp.where(jnp.isfinite(trial.last_value), later_cut, first_cut)
         cut = jnp.where(jnp.isfinite(value), jnp.fmax(cut, share / 10), share / 10)
         return _Trial(jnp.where(done, share, cut), value, share, value, found, done)
