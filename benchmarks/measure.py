@@ -27,6 +27,12 @@ def warm(call: Callable[[], Any], budget: float = 2.0, first: bool = True) -> fl
     return statistics.median(times)
 
 
+def in_turn(*calls: Callable[[], Any], rounds: int = 11) -> list[float]:
+    """The median time of each call. They take turns, so a change in the machine's speed hits all alike."""
+    times = [[seconds(call) for call in calls] for _ in range(rounds + 1)]
+    return [statistics.median(own) for own in zip(*times[1:], strict=True)]
+
+
 def peak_gigabytes() -> float:
     """This process's peak resident memory. Linux's own counter does not inherit the parent's."""
     status = Path("/proc/self/status")

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import pandas as pd
 import workloads
-from measure import duration, machine, markdown, peak_gigabytes, seconds, warm
+from measure import duration, in_turn, machine, markdown, peak_gigabytes, seconds, warm
 from speed import run_cell
 
 import mvnjax
@@ -50,8 +50,10 @@ def startup() -> Lines:
         )
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(workloads.single("small")).add_prefix("x").to_csv(path := Path(folder, "small.csv"), index=False)
-        ours = warm(lambda: python("-m", "mvnjax", "fit", path, XDG_CACHE_HOME=folder), budget=8)
-    base = warm(lambda: python("-c", "import jax, pandas"), budget=4)
+        ours, base = in_turn(
+            lambda: python("-m", "mvnjax", "fit", path, XDG_CACHE_HOME=folder),
+            lambda: python("-c", "import jax, pandas"),
+        )
     yield "`mvnjax fit` on small, warm cache", f"{duration(ours)}, {ours - base:.2f} s more than `import jax, pandas`"
 
 
@@ -125,7 +127,7 @@ def reading() -> Lines:
         path = Path(folder, "tall.csv")
         for rows in 100_000, 1_000_000:
             frame[:rows].to_csv(path, index=False)
-            ours, theirs = warm(lambda: mvnjax.MVNDesign.from_datasource(path)), warm(lambda: pd.read_csv(path))
+            ours, theirs = in_turn(lambda: mvnjax.MVNDesign.from_datasource(path), lambda: pd.read_csv(path))
             yield f"reading {rows:,} rows of tall from CSV", beside(ours, theirs, "`pandas.read_csv`")
 
 

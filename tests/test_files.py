@@ -81,11 +81,40 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("block", [2**23, 8], ids=["whole", "line by line"])
+@pytest.fixture(params=["whole", "one block", "line by line"])
+def route(request, monkeypatch):
+    if request.param != "whole":
+        monkeypatch.setattr(text, "_WHOLE_BYTES", 0)
+    if request.param == "line by line":
+        monkeypatch.setattr(text, "_CHARACTERS_AT_ONCE", 8)
+
+
 @pytest.mark.parametrize("form", FORMS)
-def test_forms_of_text(read, form, block, monkeypatch):
-    monkeypatch.setattr(text, "_CHARACTERS_AT_ONCE", block)
+def test_forms_of_text(read, form, route):
     assert_clean(read(FORMS[form]))
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        (b'1, "2",x', None),
+        (b",,\n1,2,x", None),
+        (b"1,2,caf\xe9", None),
+        (b"TRUE,2,x", "'TRUE' on line 20002"),
+        (b"1,2", "Line 20002 has 2 cells"),
+        (b"1,2,x,y", "Line 20002 has 4 cells"),
+    ],
+)
+def test_an_odd_row_far_down_a_large_file(read, row, message):
+    rows = (b"0.5,7," + b"text" * 150 + b"\n3,4,x\n") * 10_000  # enough for pandas to use its threads
+    content = b"a,b,note\n" + rows + row + b"\n" + rows
+    if message:
+        with pytest.raises(ValidationError, match=message):
+            read(content)
+    else:
+        with pytest.warns(MVNWarning, match="Windows-1252" if b"caf" in row else "Left out"):
+            data = read(content).data
+        assert data.shape == (40_001, 2) and data[20_000].tolist() == [1, 2]
 
 
 def test_no_header(read):
@@ -148,7 +177,7 @@ def test_ambiguous_numbers_and_headers(read):
         (None, "Cannot read.*No such file"),
     ],
 )
-def test_nothing_is_misread_in_silence(read, content, message):
+def test_nothing_is_misread_in_silence(read, content, message, route):
     with pytest.raises(ValidationError, match=message):
         read(content)
 

@@ -25,22 +25,22 @@ def open_file(args: Namespace) -> TableFile:
     return TableFile(args.file, options, getattr(args, "weights", None), getattr(args, "group", None))
 
 
-def _chunks(file: TableFile) -> Iterator[Chunk]:
+def _chunks(file: TableFile, bounded: bool) -> Iterator[Chunk]:
     with Progress(QUIET_SECONDS) as progress:
         rows = 0
-        for chunk in file.chunks():
+        for chunk in file.chunks(bounded):
             rows += len(chunk.values)
             progress.update(f"read {rows:,} rows")
             yield chunk
 
 
 def load_table(file: TableFile) -> Labelled:
-    return file.join(list(_chunks(file)))[0]
+    return file.join(list(_chunks(file, bounded=False)))[0]
 
 
 def load_sample(file: TableFile, keep_rows: bool) -> tuple[Sample, np.ndarray | None]:
     """The sample and its classes. A file of more than one chunk is kept only as sums, if that will do."""
-    chunks = _chunks(file)
+    chunks = _chunks(file, bounded=not keep_rows)
     first = list(islice(chunks, None if keep_rows else 2))
     if keep_rows or len(first) == 1:
         rows, weights, labels = file.join(first)

@@ -56,7 +56,7 @@ class MVNDesign:
         from mvnjax.data.files.source import ReadOptions
 
         file = TableFile(source, ReadOptions(columns, **options))
-        table = file.join(list(file.chunks()))[0]
+        table = file.join(list(file.chunks(bounded=False)))[0]
         issue(file.notes)
         return cls(table)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvnjax.errors import ValidationError
+from mvnjax.threads import threaded_map
 from mvnjax.wording import named
 
 
@@ -103,7 +104,19 @@ def labelled(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
             f"Found text or other non-numeric values in {named(text)}. "
             "Leave such columns out, or convert them to numbers with NaN for missing cells."
         )
-    return Labelled(np.ascontiguousarray(np.array(numbers).T), tuple(chosen), source)
+    return Labelled(as_rows(numbers), tuple(chosen), source)
+
+
+def as_rows(columns: Sequence[Any]) -> np.ndarray:
+    """Columns as one row-major table, filled strip by strip so that no second copy is needed."""
+    table, length = np.empty((len(columns[0]), len(columns))), max(1024, 2**17 // len(columns))
+
+    def fill(at: int) -> None:
+        table[at : at + length] = np.array([column[at : at + length] for column in columns]).T
+
+    starts = range(0, len(table), length)
+    list(threaded_map(fill, starts) if len(starts) > 8 else map(fill, starts))
+    return table
 
 
 def choose_columns(labels: list[Hashable], wanted: Sequence[Hashable] | None) -> list[Any]:

@@ -1,8 +1,6 @@
 """Many problems at once: vectorised chunks of bounded size, on every core."""
 
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,6 +16,7 @@ from mvnjax.core.problem import Problem
 from mvnjax.core.result import Fit
 from mvnjax.solvers.drive import as_fit, finish, init, is_running, step
 from mvnjax.solvers.interface import Solver
+from mvnjax.threads import threaded_map
 
 Result = TypeVar("Result")
 Build = Callable[[Any, Any], Problem]  # from what all share and one's own arrays; traced under vmap
@@ -33,12 +32,7 @@ def on_every_core(work: Callable[[Any], Result], items: list[Any], threads: int 
             return work(item)
 
     yield from map(guarded, items[:1])  # alone, so that only one thread compiles
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(threads or cores)
-    try:
-        yield from pool.map(guarded, items[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    yield from threaded_map(guarded, items[1:], threads)
 
 
 def solve_many(

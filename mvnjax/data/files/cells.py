@@ -16,6 +16,10 @@ from mvnjax.data.files.source import option
 from mvnjax.errors import ValidationError
 
 _MISSING = ("", "na", "n/a", "nan", "null", "#n/a", ".", "?", "-", "<na>")
+_DECISIVE_LEAD = 500  # cells that show one decimal mark, over those that show the other
+USUAL_SPELLINGS = sorted(
+    {"".join(cased) for word in _MISSING for cased in product(*zip(word, word.upper(), strict=True))}
+)
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -45,10 +49,6 @@ class Vocabulary:
         texts = [tidy(str(code)) for code in ([codes] if isinstance(codes, str | Real) else codes)]
         self._missing = {*_MISSING, *(text.lower() for text in texts)}
         self._codes = [number for text in texts if (number := to_number(text, ".")) is not None]
-
-    @staticmethod
-    def usual_spellings() -> list[str]:
-        return sorted({"".join(cased) for word in _MISSING for cased in product(*zip(word, word.upper(), strict=True))})
 
     def is_missing(self, cell: Any) -> bool:
         if isinstance(cell, str):
@@ -104,6 +104,8 @@ def find_decimal(cells: Iterable[Any], point_is_usual: bool = True) -> str:
         fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
         if len(fitting) == 1:
             votes[fitting[0]] += 1
+            if abs(votes["."] - votes[","]) > _DECISIVE_LEAD:
+                break
         elif fitting and ("," in text or not point_is_usual):
             doubtful = doubtful or text
     if doubtful and not any(votes.values()):

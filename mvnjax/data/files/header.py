@@ -44,7 +44,8 @@ def find_header(records: Sequence[Record], vocabulary: Vocabulary, header_line: 
     for row, record in zip(kinds, records, strict=True):
         cells = record.cells[:width]
         # R's row names have no header cell, so a header that is one short belongs to the right.
-        row[len(cells) == width - 1 :][: len(cells)] = [vocabulary.is_number(c) - vocabulary.is_word(c) for c in cells]
+        own = [vocabulary.is_number(cell) or -vocabulary.is_word(cell) for cell in cells]
+        row[len(cells) == width - 1 :][: len(cells)] = own
     fits = np.array([len(record.cells) - width in (-1, 0, 1) for record in records])
     later = kinds[fits][fits.sum() // 4 :]
     numeric = (later == 1).sum(0) >= np.maximum((later == -1).sum(0), 1)

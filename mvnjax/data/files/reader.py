@@ -20,7 +20,7 @@ from mvnjax.data.files.cells import Parsed, Vocabulary, find_decimal
 from mvnjax.data.files.source import ReadOptions, Source, option
 from mvnjax.data.files.stored import STATISTICAL, ParquetSource, SheetSource, StatisticalSource
 from mvnjax.data.files.text import TextSource
-from mvnjax.data.frames import Labelled, choose_columns
+from mvnjax.data.frames import Labelled, as_rows, choose_columns
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.wording import named
 
@@ -56,7 +56,8 @@ class _Tally:
         if len(parsed.words) and self.first_word is None:
             self.first_word = start + int(parsed.words[0]), column.iloc[parsed.words[0]]
         first = values[0] if start == 0 else self.counting_from
-        counting = first is not None and (values == first + start + np.arange(len(values))).all()
+        ends_fit = first is not None and values[-1] == first + start + len(values) - 1
+        counting = ends_fit and (values == values[-1] - np.arange(len(values))[::-1]).all()
         self.counting_from = first if counting else None
 
     @property
@@ -129,11 +130,11 @@ class TableFile:
             return [j for j in self._positions(self.options.columns) if j not in aside]
         return [j for j in range(len(self.names)) if j not in aside and j not in self.source.row_names]
 
-    def chunks(self) -> Iterator[Chunk]:
-        """Read the file once, in bounded memory where its format allows."""
+    def chunks(self, bounded: bool = True) -> Iterator[Chunk]:
+        """Read the file once. For a caller that keeps every row, memory that is not `bounded` is quicker."""
         parsed_columns = self._candidates + ([] if self._weights is None else [self._weights])
         tallies, start = {j: _Tally() for j in parsed_columns}, 0
-        for frame in self.source.frames([] if self._labels is None else [self._labels]):
+        for frame in self.source.frames([] if self._labels is None else [self._labels], bounded):
             if frame.empty:
                 continue
             if self.source.decimal is None:
@@ -149,7 +150,7 @@ class TableFile:
                 used = j in self.positions or j == self._weights
                 if tally.words if used else tally.numbers and not tally.is_text:
                     raise self._stray_word(j, tally)
-            values = np.array([parsed[j].values for j in self.positions]).T
+            values = as_rows([parsed[j].values for j in self.positions])
             weights = None if self._weights is None else self._checked_weights(parsed[self._weights].values, start)
             yield Chunk(
                 values, weights, None if self._labels is None else self._checked_labels(frame[self._labels], start)
@@ -161,12 +162,9 @@ class TableFile:
 
     def join(self, chunks: list[Chunk]) -> tuple[Labelled, np.ndarray | None, np.ndarray | None]:
         """The whole table, its weights and its labels."""
-        values = np.concatenate(
-            [chunk.values for chunk in chunks],
-            out=np.empty((sum(len(chunk.values) for chunk in chunks), len(self.positions))),
-        )
-        weights, labels = (
-            None if parts[0] is None else np.concatenate(parts) for parts in list(zip(*chunks, strict=True))[1:]
+        values, weights, labels = (
+            parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts)
+            for parts in zip(*chunks, strict=True)
         )
         return Labelled(values, self.columns, pd.DataFrame(values, columns=self.columns, copy=False)), weights, labels
 

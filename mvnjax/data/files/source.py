@@ -43,8 +43,11 @@ class Source(abc.ABC):
     notes: list[str]
 
     @abc.abstractmethod
-    def frames(self, as_text: Collection[int] = ()) -> Iterator[pd.DataFrame]:
-        """The rows in order, some at a time, with columns 0, 1, … Those `as_text` are not converted."""
+    def frames(self, as_text: Collection[int] = (), bounded: bool = True) -> Iterator[pd.DataFrame]:
+        """The rows in order, with columns 0, 1, … Those `as_text` are not converted.
+
+        They come some at a time if the memory must be `bounded` and the format allows it.
+        """
 
     def where(self, row: int) -> str:
         """How a user finds the row with this position."""

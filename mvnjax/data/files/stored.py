@@ -60,7 +60,7 @@ class SheetSource(Source):
                         "Open the file in a spreadsheet program and save it."
                     )
 
-    def frames(self, as_text: Collection[int] = ()) -> Iterator[pd.DataFrame]:
+    def frames(self, as_text: Collection[int] = (), bounded: bool = True) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame([record.cells for record in self.rows], dtype=object)
 
     def where(self, row: int) -> str:
@@ -106,7 +106,7 @@ class ParquetSource(Source):
         self.names = list(schema.names)
         self.row_names = [j for j, name in enumerate(self.names) if name in index]
 
-    def frames(self, as_text: Collection[int] = ()) -> Iterator[pd.DataFrame]:
+    def frames(self, as_text: Collection[int] = (), bounded: bool = True) -> Iterator[pd.DataFrame]:
         with _reading("Parquet"), self._parquet.ParquetFile(self.path, pre_buffer=False, buffer_size=2**20) as file:
             for batch in file.iter_batches(max(1, CELLS_AT_ONCE // len(self.names))):
                 yield batch.to_pandas(ignore_metadata=True).set_axis(range(len(self.names)), axis=1)
@@ -122,5 +122,5 @@ class StatisticalSource(Source):
             self._frame = getattr(pyreadstat, f"read_{STATISTICAL[path.suffix.lower()]}")(str(path))[0]
         self.names = list(self._frame.columns)
 
-    def frames(self, as_text: Collection[int] = ()) -> Iterator[pd.DataFrame]:
+    def frames(self, as_text: Collection[int] = (), bounded: bool = True) -> Iterator[pd.DataFrame]:
         yield self._frame.set_axis(range(len(self.names)), axis=1)

@@ -1,33 +1,31 @@
-"""Delimited text: its encoding, its separator, and its rows."""
+"""Delimited text: its separator and its rows."""
 
 import codecs
 import contextlib
 import csv
 import io
 import re
-import warnings
 from collections.abc import Collection, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import IO, AnyStr, TextIO
 
 import pandas as pd
 
 from mvnjax.data.files.cells import Vocabulary, find_decimal
+from mvnjax.data.files.encoding import evident_encoding, is_utf8
 from mvnjax.data.files.header import Record, find_header, usual_width
+from mvnjax.data.files.quick import SPACES, QuickParser, count_byte
 from mvnjax.data.files.source import ReadOptions, Source, option
 from mvnjax.errors import ValidationError
+from mvnjax.threads import threaded_map
 from mvnjax.wording import counted
 
-SPACES = " "  # as a delimiter: any run of spaces and tabs
-_CHARACTERS_AT_ONCE = 2**23
+_CHARACTERS_AT_ONCE, _MOST_THREADS = 2**23, 4
+_WHOLE_BYTES = 2**28  # a larger file is always read in blocks, which also shows progress
+_SCAN_BYTES = 2**19  # these stay in the cache while they are searched
 _HEAD_CHARACTERS, _HEAD_LINES, _HEAD_CELLS = 2**22, 1000, 4000
-_MARKS = {  # byte order marks; UTF-32's begin like UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 # A tab, semicolon or bar that splits every line alike is rarely there by chance.
 _DELIMITERS = {"\t": 4, ";": 4, "|": 4, ",": 1, SPACES: 1}
 _QUOTED = r'"(?:[^"]|"")*"'
@@ -36,30 +34,31 @@ _QUOTED = r'"(?:[^"]|"")*"'
 class TextSource(Source):
     def __init__(self, path: Path, options: ReadOptions, vocabulary: Vocabulary) -> None:
         self.path, self.notes = path, []
-        self.encoding = options.encoding or _find_encoding(path)
-        if self.encoding == "cp1252" and not options.encoding:
-            self.notes.append(f"The file is not UTF-8, so it was read as Windows-1252. See {option('encoding')}.")
-        with self.open() as file:
-            lines = file.readlines(_HEAD_CHARACTERS)[:_HEAD_LINES]
+        # ASCII reads alike in UTF-8 and Windows-1252, so it spares searching the whole file for now.
+        self._known_encoding = options.encoding or evident_encoding(path)
+        lines = _first_lines(path, self._known_encoding or "utf-8")
+        if not (self._known_encoding or all(map(str.isascii, lines))):
+            lines = _first_lines(path, self.encoding)
         self.delimiter = _as_delimiter(options.delimiter) or _find_delimiter(lines, vocabulary)
         head = _head(lines, self.delimiter, _HEAD_CELLS)
         self.names, self.first_line, self.row_names, notes = find_header(head, vocabulary, options.header_line)
         self.notes += notes
-        cells = (
-            cell
-            for record in _head(lines, self.delimiter, 10 * _HEAD_CELLS)
-            if record.line >= self.first_line
-            for cell in record.cells
-        )
-        self.decimal = options.decimal or find_decimal(cells, point_is_usual=self.delimiter != ";")
+        self._above = lines[: self.first_line - 1]
+        cells = (cell for record in _sound(lines[len(self._above) :], self.delimiter) for cell in record.cells)
+        self.decimal = options.decimal or find_decimal(islice(cells, 10 * _HEAD_CELLS), self.delimiter != ";")
 
-    def open(self) -> TextIO:
-        """The text with its line ends as they are, and any undecodable byte kept for writing back."""
-        return self.path.open(encoding=self.encoding, errors="surrogateescape", newline="")
+    @property
+    def encoding(self) -> str:
+        if not self._known_encoding:
+            with self.path.open("rb") as file:
+                self._known_encoding = "utf-8" if is_utf8(iter(partial(file.read, _SCAN_BYTES), b"")) else "cp1252"
+            if self._known_encoding == "cp1252":
+                self.notes.append(f"The file is not UTF-8, so it was read as Windows-1252. See {option('encoding')}.")
+        return self._known_encoding
 
     def records(self) -> Iterator[Record]:
         """Every record of the file, titles and blank ones too."""
-        with self.open() as file:
+        with _open(self.path, self.encoding) as file:
             yield from _records(file, self.delimiter)
 
     def is_row(self, record: Record) -> bool:
@@ -68,44 +67,34 @@ class TextSource(Source):
     def where(self, row: int) -> str:
         return f"line {next(islice(filter(self.is_row, self.records()), row, None)).line}"
 
-    def frames(self, as_text: Collection[int] = ()) -> Iterator[pd.DataFrame]:
-        with self.open() as file:
-            line = 1 + sum(1 for _ in islice(file, self.first_line - 1))
-            while block := _next_block(file):
-                block = block.removeprefix("\ufeff")
-                frame = self._parse_quickly(block, as_text) if len(as_text) < len(self.names) else None
-                yield self._parse_carefully(block, line) if frame is None else frame
-                line += block.count("\n") + ("\r" in block and block.count("\r") - block.count("\r\n"))
+    def frames(self, as_text: Collection[int] = (), bounded: bool = True) -> Iterator[pd.DataFrame]:
+        quick = QuickParser(self.delimiter, self.decimal or ".", len(self.names), as_text)
+        whole = None if bounded else self._parse_whole(quick)
+        return self._parse_blocks(quick) if whole is None else iter([whole])
 
-    def _parse_quickly(self, block: str, as_text: Collection[int]) -> pd.DataFrame | None:
-        """By pandas; None unless it is sure that pandas padded no short row and met no blank one."""
-        if "\0" in block or self.delimiter == self.decimal == "," and '"' not in block:
+    def _parse_whole(self, quick: QuickParser) -> pd.DataFrame | None:
+        def blocks() -> Iterator[bytes]:
+            with self.path.open("rb") as file:
+                file.seek(len("".join(self._above).encode(errors="surrogateescape")))
+                yield from _blocks(file, b'"', _SCAN_BYTES)
+
+        if self.path.stat().st_size > _WHOLE_BYTES or codecs.lookup(self._known_encoding or "utf-8").name != "utf-8":
             return None
-        try:
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                frame = pd.read_csv(
-                    io.BytesIO(block.encode()),
-                    sep=r"\s+" if self.delimiter == SPACES else self.delimiter,
-                    header=None,
-                    dtype=dict.fromkeys(as_text, object),
-                    na_values=Vocabulary.usual_spellings(),
-                    keep_default_na=False,
-                    decimal=self.decimal,
-                    skipinitialspace=True,
-                    low_memory=False,
-                )
-        except (ValueError, OverflowError, pd.errors.ParserWarning):
-            return None
-        bare = re.sub(_QUOTED, "x", block) if '"' in block else block
-        n_cells = len(bare.split()) if self.delimiter == SPACES else bare.count(self.delimiter) + len(frame)
-        if frame.shape[1] != len(self.names) or n_cells != frame.size:
-            return None
-        blank = rf'[\r\n][ \t"]*{re.escape(self.delimiter)}[ \t"{re.escape(self.delimiter)}]*[\r\n]'
-        if frame.isna().all(axis=1).any() and re.search(blank, f"\n{block}\n"):
-            return None
-        # pandas reads TRUE and FALSE as truth values, but in a file they are words.
-        truths = [j for j in frame if pd.api.types.infer_dtype(frame[j], skipna=True) == "boolean"]
-        return self._parse_quickly(block, [*as_text, *truths]) if truths else frame
+        return quick.file(self.path, len(self._above), blocks)
+
+    def _parse_blocks(self, quick: QuickParser) -> Iterator[pd.DataFrame]:
+        def parse(text: str) -> tuple[pd.DataFrame | str, int]:
+            """The block's rows, or its text if they need care, and its number of lines."""
+            block = text.encode(errors="surrogatepass")
+            frame, lines = quick.block(block), count_byte(block, "\n")
+            return text if frame is None else frame, lines + (b"\r" in block and len(re.findall(b"\r(?!\n)", block)))
+
+        with _open(self.path, self.encoding) as file:
+            line = 1 + sum(1 for _ in islice(file, len(self._above)))
+            texts = (text.removeprefix("\ufeff") for text in _blocks(file, '"', _CHARACTERS_AT_ONCE))
+            for rows, lines in threaded_map(parse, texts, _MOST_THREADS):
+                yield self._parse_carefully(rows, line) if isinstance(rows, str) else rows
+                line += lines
 
     def _parse_carefully(self, block: str, first_line: int) -> pd.DataFrame:
         width, rows = len(self.names), []
@@ -135,6 +124,21 @@ class TextSource(Source):
         return [match.span(1) for match in re.finditer(cell, body)]
 
 
+def _open(path: Path, encoding: str) -> TextIO:
+    """The text with its line ends as they are, and any undecodable byte kept for writing back."""
+    return path.open(encoding=encoding, errors="surrogateescape", newline="")
+
+
+def _first_lines(path: Path, encoding: str) -> list[str]:
+    lines, length = [], 0
+    with _open(path, encoding) as file:
+        for line in islice(file, _HEAD_LINES):
+            lines.append(line)
+            if (length := length + len(line)) > _HEAD_CHARACTERS:
+                break
+    return lines
+
+
 def _records(lines: Iterable[str], delimiter: str, line: int = 1) -> Iterator[Record]:
     taken: list[str] = []
 
@@ -156,47 +160,30 @@ def _records(lines: Iterable[str], delimiter: str, line: int = 1) -> Iterator[Re
         raise ValidationError(f"Cannot read the row that begins on line {line}: {error}. Check its quotes.") from None
 
 
-def _head(lines: list[str], delimiter: str, most_cells: int) -> list[Record]:
-    """The first records that are not blank. A fault is left for the full read to report."""
-    head: list[Record] = []
+def _sound(lines: list[str], delimiter: str) -> Iterator[Record]:
+    """The records that are not blank, up to any fault, which is left for the full read to report."""
     with contextlib.suppress(ValidationError):
-        for record in _records(lines, delimiter):
-            head += [] if record.is_blank else [record]
-            if len(head) > max(60, most_cells // max(len(record.cells), 1)):
-                break
+        yield from (record for record in _records(lines, delimiter) if not record.is_blank)
+
+
+def _head(lines: list[str], delimiter: str, most_cells: int) -> list[Record]:
+    head: list[Record] = []
+    for record in _sound(lines, delimiter):
+        head.append(record)
+        if len(head) > max(60, most_cells // len(record.cells)):
+            break
     return head
 
 
-def _next_block(file: TextIO) -> str:
+def _blocks(file: IO[AnyStr], quote: AnyStr, size: int) -> Iterator[AnyStr]:
     """Whole lines, ending outside quotes. A lone quote, as in 5" disk, is given up on."""
-    parts = [file.read(_CHARACTERS_AT_ONCE), file.readline()]
-    quotes = sum(part.count('"') for part in parts if '"' in part)
-    while quotes % 2 and len(parts) < _HEAD_LINES and parts[-1]:
-        parts.append(file.readline())
-        quotes += parts[-1].count('"')
-    return "".join(parts)
-
-
-def _find_encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(4096)
-        for mark, encoding in _MARKS.items():
-            if start.startswith(mark):
-                return encoding
-        even, odd = start[::2].count(0), start[1::2].count(0)
-        if abs(even - odd) > len(start) / 4:
-            return "utf-16-le" if odd > even else "utf-16-be"
-        if start.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"%PDF")) or even + odd > len(start) / 8:
-            raise ValidationError("This is not a text file. Unpack it, or save the table as CSV, xlsx or Parquet.")
-        file.seek(0)
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block := file.read(2**20):
-                decoder.decode(block)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8"
+    while text := file.read(size):
+        parts = [text, file.readline()]
+        quotes = sum(part.count(quote) for part in parts if quote in part)
+        while quotes % 2 and len(parts) < _HEAD_LINES and parts[-1]:
+            parts.append(file.readline())
+            quotes += parts[-1].count(quote)
+        yield text[:0].join(parts)
 
 
 def _as_delimiter(name: str | None) -> str | None:

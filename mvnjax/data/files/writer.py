@@ -17,9 +17,10 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
+from mvnjax.data.files.quick import SPACES
 from mvnjax.data.files.reader import TableFile
 from mvnjax.data.files.stored import STATISTICAL, ParquetSource, SheetSource
-from mvnjax.data.files.text import SPACES, TextSource
+from mvnjax.data.files.text import TextSource
 from mvnjax.errors import ValidationError
 from mvnjax.extras import require
 

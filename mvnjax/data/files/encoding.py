@@ -1,0 +1,40 @@
+"""Finding a text file's encoding."""
+
+import codecs
+from collections.abc import Iterable
+from pathlib import Path
+
+from mvnjax.errors import ValidationError
+
+_MARKS = {  # byte order marks; UTF-32's begin like UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+def evident_encoding(path: Path) -> str | None:
+    """The encoding, if the first bytes show it."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if start.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"%PDF")) or even + odd > len(start) / 8:
+        raise ValidationError("This is not a text file. Unpack it, or save the table as CSV, xlsx or Parquet.")
+    return None
+
+
+def is_utf8(blocks: Iterable[bytes]) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for block in blocks:
+            decoder.decode(block[:1] if block.isascii() else block)  # one byte shows a character cut short
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
