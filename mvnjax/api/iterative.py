@@ -1,5 +1,7 @@
-"""Running an iterative solver on a sample, on the host's side of its compiled loop."""
+"""Running an iterative solver on a sample, in NumPy or through its compiled loop."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -7,15 +9,27 @@ import numpy as np
 
 from mvnjax.api.job import Estimate, Job
 from mvnjax.api.sample import Sample
+from mvnjax.core.flat import TooDelicate
+from mvnjax.core.light import LightProblem
 from mvnjax.core.problem import Moments, Point, Problem
 from mvnjax.core.result import status_name
-from mvnjax.solvers.drive import solve_in_stretches
+from mvnjax.solvers.drive import solve_in_stretches, solve_lightly
+from mvnjax.solvers.em import EM
+from mvnjax.solvers.interface import State
 from mvnjax.solvers.scipy_methods import SciPyMethod
 
 
 def iterate(job: Job) -> Estimate:
-    blocks, solver = job.sample.blocks, job.choice.solver
-    problem, jacobian = Problem(blocks, np.float64(job.ridge)), blocks.columns.log_jacobian()
+    """EM runs in NumPy on a light table. Everything else is compiled."""
+    sample, ridge = job.sample, np.float64(job.ridge)
+    if type(job.choice.solver) is EM and sample.is_light:
+        with contextlib.suppress(TooDelicate):
+            return _run(job, LightProblem(sample.flat, ridge), solve_lightly)
+    return _run(job, Problem(sample.blocks, ridge), solve_in_stretches)
+
+
+def _run(job: Job, problem: Problem, stretches: Callable[..., Iterator[tuple[State, np.ndarray]]]) -> Estimate:
+    blocks, solver, jacobian = problem.blocks, job.choice.solver, problem.blocks.columns.log_jacobian()
     start = None if job.start is None else Moments(*blocks.columns.standardise(*job.start))
     trace: list[Any] = []
     if isinstance(solver, SciPyMethod):
@@ -26,7 +40,7 @@ def iterate(job: Job) -> Estimate:
 
         state = solver.solve(problem, start, report)
     else:
-        for state, logliks in solve_in_stretches(solver, problem, start):
+        for state, logliks in stretches(solver, problem, start):
             trace.append(logliks)
             job.progress.iteration(int(state.n_iter), state.point.loglik - jacobian)
     algorithm = "em" if job.choice.algorithm == "auto" else job.choice.algorithm
@@ -44,10 +58,16 @@ def iterate(job: Job) -> Estimate:
 
 def evaluate(sample: Sample, ridge: float, mean: np.ndarray, cov: np.ndarray) -> tuple[float, float]:
     """The log likelihood and the gradient norm at an estimate."""
-    columns = sample.blocks.columns
-    point: Point = _evaluate(Problem(sample.blocks, np.float64(ridge)), *columns.standardise(mean, cov))
-    point = jax.tree.map(np.asarray, point)
-    return float(point.loglik - columns.log_jacobian()), float(point.gradient_norm())
+
+    def measure(problem: Problem, evaluate: Callable[..., Point]) -> tuple[float, float]:
+        columns = problem.blocks.columns
+        point = jax.tree.map(np.asarray, evaluate(problem, *columns.standardise(mean, cov)))
+        return float(point.loglik - columns.log_jacobian()), float(point.gradient_norm())
+
+    if sample.is_light:
+        with contextlib.suppress(TooDelicate), np.errstate(all="ignore"):
+            return measure(LightProblem(sample.flat, np.float64(ridge)), Problem.evaluate)
+    return measure(Problem(sample.blocks, np.float64(ridge)), _evaluate)
 
 
 _evaluate = jax.jit(Problem.evaluate)

@@ -10,6 +10,8 @@ import numpy as np
 from mvnjax.core.arrays import on_host, one_hot
 from mvnjax.core.blocks import PatternBlocks
 from mvnjax.core.columns import observed_variances
+from mvnjax.core.flat import is_light
+from mvnjax.core.light import FlatTable
 from mvnjax.core.patterns import find_runs, monotone_order
 from mvnjax.core.prepare import host_blocks
 from mvnjax.core.table import Table
@@ -96,6 +98,15 @@ class Sample:
     @cached_property
     def blocks(self) -> PatternBlocks:
         return host_blocks(self.table, self.runs, self.n_classes, np.dtype(float))
+
+    @property
+    def is_light(self) -> bool:
+        """Whether to work on `flat` rather than on `blocks`."""
+        return is_light(self.runs, np.minimum(self.runs.sizes, self.p + 1))
+
+    @cached_property
+    def flat(self) -> FlatTable:
+        return FlatTable(self.table, self.runs, self.n_classes)
 
     @cached_property
     def monotone_order(self) -> np.ndarray | None:

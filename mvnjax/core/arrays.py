@@ -1,25 +1,28 @@
 """Helpers for code that runs on NumPy arrays on the host and on traced JAX arrays alike."""
 
 import operator
-from functools import reduce
+from collections.abc import Callable
+from functools import lru_cache, reduce
 from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jax import lax
 
 AnyArray: TypeAlias = Any
 """A NumPy array or a JAX array, traced or not."""
 
 TINY = 6  # up to this size, a call of a matrix routine costs more than its arithmetic
+_PLAIN = {np.ndarray, np.float64, float, int}
 
 
 def namespace(*arrays: AnyArray) -> ModuleType:
     """`jax.numpy` if any of the arrays belongs to JAX, else `numpy`."""
     for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # the first test is the quick one
+        if type(array) not in _PLAIN and isinstance(array, jax.Array):  # the first test is the quick one
             return jnp
     return np
 
@@ -40,6 +43,8 @@ def unmasked(array: Any) -> np.ndarray:
 
 def dot(a: AnyArray, b: AnyArray) -> AnyArray:
     """`a @ b` at full precision, which float32 products on GPU and TPU do not get by default."""
+    if type(a) is type(b) is np.ndarray and b.ndim <= 2 >= a.ndim:
+        return a.dot(b)  # the quickest call for small arrays
     if namespace(a, b) is np:
         return a @ b
     if a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) <= TINY:
@@ -53,7 +58,11 @@ def add_up(array: AnyArray) -> AnyArray:
 
 
 def inner(a: AnyArray, b: AnyArray) -> AnyArray:
-    return (a * b).sum()
+    return np.vdot(a, b) if type(a) is type(b) is np.ndarray else (a * b).sum()
+
+
+def norm(array: AnyArray) -> AnyArray:
+    return inner(array, array) ** 0.5
 
 
 def constant(array: AnyArray) -> AnyArray:
@@ -63,13 +72,17 @@ def constant(array: AnyArray) -> AnyArray:
 
 def ratio(numerator: AnyArray, denominator: AnyArray) -> AnyArray:
     """Division that leaves the numerator where the denominator is 0, with finite derivatives."""
-    return numerator / namespace(denominator).where(denominator == 0, 1, denominator)
+    return numerator / choose(denominator == 0, 1, denominator)
 
 
 def symmetric(matrix: AnyArray) -> AnyArray:
     """The matrix, made exactly symmetric by mirroring its lower triangle."""
-    lower = np.tri(matrix.shape[-1], dtype=bool)
-    return namespace(matrix).where(lower, matrix, matrix.mT)
+    return namespace(matrix).where(_lower_triangle(matrix.shape[-1]), matrix, matrix.mT)
+
+
+@lru_cache(maxsize=8)
+def _lower_triangle(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
 
 
 def one_hot(classes: AnyArray, n_classes: int) -> AnyArray:
@@ -79,7 +92,18 @@ def one_hot(classes: AnyArray, n_classes: int) -> AnyArray:
 
 def choose(condition: AnyArray, if_true: Any, if_false: Any) -> Any:
     """`where` over two pytrees of the same structure."""
+    if type(condition) in (bool, np.bool_):
+        return if_true if condition else if_false
+    if type(condition) is np.ndarray:
+        return namespace(if_true, if_false).where(condition, if_true, if_false)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: AnyArray, compute: Callable[[], AnyArray], otherwise: AnyArray) -> AnyArray:
+    """`compute()` where the condition holds. It is not run if that is nowhere, also under `vmap`."""
+    if type(condition) is np.bool_:
+        return compute() if condition else otherwise
+    return lax.cond(unvmap_any(condition), lambda: jnp.where(condition, compute(), otherwise), lambda: otherwise)
 
 
 def standard_deviations(cov: AnyArray) -> AnyArray:

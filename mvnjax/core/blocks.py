@@ -76,7 +76,7 @@ class Seating(NamedTuple):
 
 def seat_runs(runs: Runs, layout: Layout) -> Seating:
     """Give each run whole lanes, widest patterns first, so that a block holds similar ones."""
-    runs = runs.select(np.argsort(-runs.missing.sum(1), kind="stable"))
+    runs = runs.widest_first()
     _, depth, lanes = layout
     n_lanes = -(-runs.sizes // depth)
     run_of = np.repeat(np.arange(len(n_lanes)), n_lanes)

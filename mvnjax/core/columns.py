@@ -34,6 +34,7 @@ class Columns(NamedTuple):
         return (self.counts * namespace(self.scale).log(self.scale)).sum()
 
 
+@np.errstate(over="ignore", invalid="ignore")  # `Columns.valid` reports an overflow
 def standardise(
     table: Table,
     observed: AnyArray,

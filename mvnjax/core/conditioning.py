@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from mvnjax.core.arrays import add_up, dot, one_hot
+from mvnjax.core.arrays import add_up, constant, dot, namespace, one_hot
 from mvnjax.core.blocks import Block
 from mvnjax.core.kernels import IN_BOUNDS, cholesky, packing, sweep, take
 
@@ -30,8 +30,13 @@ class Normal(NamedTuple):
 def factor(mean: Float[Array, "G p"], cov: Float[Array, "p p"]) -> Normal:
     lower, whiten = cholesky(cov)
     precision = dot(whiten.T, whiten)
-    logdet = 2 * jnp.log(jnp.diagonal(lower)).sum()
-    return Normal(mean, cov, lower, whiten, precision, logdet, jnp.diagonal(cov * precision).max())
+    logdet = 2 * namespace(cov).log(lower.diagonal()).sum()
+    return Normal(mean, cov, lower, whiten, precision, logdet, (cov * precision).diagonal().max())
+
+
+def is_delicate(normal: Normal) -> Bool[Array, ""]:
+    """Whether to avoid the missing side, which starts from Ω and so loses digits faster as Σ nears singularity."""
+    return constant(normal.inflation) > np.finfo(normal.cov.dtype).eps ** -0.4
 
 
 class Conditioned(NamedTuple):
@@ -62,8 +67,7 @@ def condition(normal: Normal, block: Block, widths: tuple[int, ...]) -> Conditio
     residual = _residual(normal, block)
     if not widths:
         return _from_observed_side(normal, block, residual)
-    # The missing side starts from Ω and so loses digits faster as Σ nears singularity.
-    delicate = unvmap_any(lax.stop_gradient(normal.inflation) > np.finfo(residual.dtype).eps ** -0.4)
+    delicate = unvmap_any(is_delicate(normal))
     kernels: list[Callable[..., Conditioned]] = [
         *(partial(_from_missing_side, width) for width in widths),
         _from_observed_side,

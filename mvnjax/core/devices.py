@@ -27,3 +27,9 @@ def float64_on(platform: str = "cpu") -> Iterator[None]:
     """Compute in float64 on a device, in this thread only and whatever the caller's JAX settings."""
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend=platform)[0]):
         yield
+
+
+def default_platform() -> str:
+    """Where a computation would run now."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)

@@ -1,10 +1,10 @@
 """Small-matrix kernels in plain `jax.numpy`.
 
-None of them calls LAPACK: jaxlib 0.10.2 deadlocks on a program with several independent batched
+No traced one calls LAPACK: jaxlib 0.10.2 deadlocks on a program with several independent batched
 LAPACK calls, and a user's `vmap` would batch every one.
 """
 
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from mvnjax.core.arrays import AnyArray, dot
+from mvnjax.core.arrays import AnyArray, dot, namespace
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -28,12 +28,28 @@ def row_of(array: Array, j: Array) -> Array:
     return lax.dynamic_index_in_dim(array, j, keepdims=False, allow_negative_indices=False)
 
 
-@jax.custom_jvp
-def cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
-    """The lower Cholesky factor L and its inverse; NaN if `cov` is not positive definite.
+def cholesky(cov: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The lower Cholesky factor L and its inverse; NaN if `cov` is not positive definite."""
+    if namespace(cov) is not np:
+        return _cholesky(cov)
+    p, bordered = len(cov), _border(len(cov)).copy()
+    bordered[:p, :p] = cov
+    try:
+        both = np.linalg.cholesky(bordered)
+    except np.linalg.LinAlgError:
+        return cov * np.nan, cov * np.nan
+    return both[:p, :p].copy(), both[p:, :p].T.copy()
 
-    Elimination turns [Σ | I] into [Lᵀ | L⁻¹].
-    """
+
+@lru_cache(maxsize=2)
+def _border(p: int) -> np.ndarray:
+    """[[·, I], [I, huge]], whose Cholesky factor has L⁻ᵀ below L. One LAPACK call is quicker than two."""
+    return np.kron([[0, 1], [1, 1e300]], np.eye(p))
+
+
+@jax.custom_jvp
+def _cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    """Elimination turns [Σ | I] into [Lᵀ | L⁻¹]."""
     p = len(cov)
     index = jnp.arange(p)[:, None]
 
@@ -46,9 +62,9 @@ def cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array
     return jnp.where(index >= index.T, both[:, :p].T, 0), both[:, p:]
 
 
-@cholesky.defjvp
+@_cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    lower, inverse = cholesky(*primals)
+    lower, inverse = _cholesky(*primals)
     change = dot(dot(inverse, tangents[0]), inverse.T)
     change = change * (np.tri(len(lower)) - np.eye(len(lower)) / 2).astype(lower.dtype)
     return (lower, inverse), (dot(lower, change), -dot(change, inverse))

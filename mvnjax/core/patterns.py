@@ -22,6 +22,10 @@ class Runs(NamedTuple):
         rows = np.repeat(self.starts[chosen], sizes) + positions(sizes)
         return Runs(self.order[rows], sizes, self.missing[chosen])
 
+    def widest_first(self) -> "Runs":
+        """The runs by their number of missing cells, from the most down."""
+        return self.select(np.argsort(-self.missing.sum(1), kind="stable"))
+
 
 def positions(sizes: np.ndarray) -> np.ndarray:
     """0, 1, 2, … within each of several consecutive stretches of the given sizes."""

@@ -96,8 +96,7 @@ def _assemble(
     n_devices = 1 if mesh is None else len(mesh.local_devices)
     each, n_classes = gather(mesh, np.array([-(-len(seating.source) // n_devices), n_classes])).max(0).tolist()
     count = n_devices * (each if runs is None else padded_count(each))
-    with np.errstate(over="ignore", invalid="ignore"):  # `Columns.valid` reports an overflow
-        standardised, columns = standardise(table, observed, n_classes, dtype, total)
+    standardised, columns = standardise(table, observed, n_classes, dtype, total)
     stack = stack_blocks(standardised, observed, seating, layout, count)
     return PatternBlocks(stack, columns, layout, table.classes is not None, mesh), seating
 

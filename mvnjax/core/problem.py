@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import AnyArray, dot, namespace, ratio, symmetric
+from mvnjax.core.arrays import AnyArray, choose, dot, inner, namespace, ratio, symmetric
 from mvnjax.core.blocks import PatternBlocks
 from mvnjax.core.conditioning import Normal, factor
 from mvnjax.core.gaussian import Gaussian, flatten, unflatten
-from mvnjax.core.likelihood import expected_sums
+from mvnjax.core.likelihood import Sums, expected_sums
 from mvnjax.core.result import Status
 
 
@@ -21,7 +21,7 @@ class Moments(NamedTuple):
 
 def as_vector(shift: Float[Array, "G p"], change: Float[Array, "p p"]) -> Float[Array, " q"]:
     """A whitened move as one vector, whose length is the move's distance in the information metric."""
-    return jnp.concatenate([shift.ravel(), (change + change.T).ravel() / 8**0.5])
+    return namespace(change).concatenate([shift.ravel(), (change + change.T).ravel() / 8**0.5])
 
 
 def from_vector(vector: Float[Array, " q"], p: int) -> tuple[Float[Array, "G p"], Float[Array, "p p"]]:
@@ -47,7 +47,7 @@ class Point(NamedTuple):
     inflation: Float[Array, ""]  # how near to singular Σ is; 1 at best
 
     def gradient_norm(self) -> Float[Array, ""]:
-        return ((self.shift**2).sum() + (self.excess**2).sum() / 2) ** 0.5
+        return (inner(self.shift, self.shift) + inner(self.excess, self.excess) / 2) ** 0.5
 
 
 class Problem(NamedTuple):
@@ -64,7 +64,12 @@ class Problem(NamedTuple):
     @property
     def root_share(self) -> Float[Array, "G 1"]:
         share = ratio(self.blocks.columns.class_weights, self.weight)
-        return jnp.sqrt(jnp.where(share > 0, share, 1))[:, None]
+        return choose(share > 0, share, 1)[:, None] ** 0.5
+
+    @property
+    def missing_odds(self) -> Float[Array, " p"]:
+        """The weight of each column's missing cells over that of its observed ones and the prior."""
+        return ratio(self.weight, self.blocks.columns.counts.sum(0) + self.ridge) - 1
 
     def log_jacobian(self) -> Float[Array, ""]:
         """What standardising adds to the penalised log likelihood."""
@@ -73,14 +78,17 @@ class Problem(NamedTuple):
 
     def penalty(self, normal: Normal) -> Float[Array, ""]:
         """log|Σ| + tr Σ⁻¹D."""
-        return normal.logdet + (jnp.diagonal(normal.precision) * self.blocks.columns.variances).sum()
+        return normal.logdet + inner(normal.precision.diagonal(), self.blocks.columns.variances)
+
+    def sums(self, normal: Normal) -> Sums:
+        return expected_sums(normal, self.blocks)
 
     def evaluate(self, mean: Float[Array, "G p"], cov: Float[Array, "p p"]) -> Point:
         """One likelihood pass."""
         normal, variances = factor(mean, cov), self.blocks.columns.variances
-        sums = expected_sums(normal, self.blocks)
-        collapse = jnp.diagonal(normal.precision) * variances
-        scatter = ratio(sums.scatter + self.ridge * jnp.diag(variances), self.weight)
+        sums, xp = self.sums(normal), namespace(cov)
+        collapse = normal.precision.diagonal() * variances
+        scatter = ratio(sums.scatter + self.ridge * xp.diag(variances), self.weight)
         return Point(
             mean,
             cov,
@@ -91,7 +99,7 @@ class Problem(NamedTuple):
             dot(ratio(sums.residual, self.weight * self.root_share), normal.whiten.T),
             dot(dot(normal.whiten, scatter - cov), normal.whiten.T),
             # With several classes a variance can collapse with no correlation nearing 1.
-            jnp.maximum(normal.inflation, 1e-8 * collapse.max()),
+            xp.maximum(normal.inflation, 1e-8 * collapse.max()),
         )
 
     def moved(self, point: Point, shift: Array, change: Array) -> Moments:
@@ -104,10 +112,9 @@ class Problem(NamedTuple):
     def fault(self, otherwise: Status) -> Status:
         """The status for data that cannot be fitted at all."""
         columns = self.blocks.columns
-        status = Status.where((columns.variances == 0).any(), Status.constant_column, otherwise)
-        status = Status.where((columns.counts == 0).any(), Status.empty_column, status)
-        valid = columns.valid & (self.ridge >= 0) & jnp.isfinite(self.ridge)
-        return Status.where(valid, status, Status.invalid_input)
+        status = choose((columns.variances == 0).any(), Status.constant_column, otherwise)
+        status = choose((columns.counts == 0).any(), Status.empty_column, status)
+        return choose(columns.valid & (self.ridge >= 0) & (self.ridge < np.inf), status, Status.invalid_input)
 
     def evaluate_parameters(self, theta: Float[Array, " q"]) -> tuple[Point, Float[Array, " q"]]:
         """One pass at a flattened `Gaussian`, and the gradient of the objective in it."""

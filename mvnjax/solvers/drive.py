@@ -1,4 +1,4 @@
-"""The compiled loop that drives every solver."""
+"""The loops that drive a solver."""
 
 from collections.abc import Iterator
 from time import perf_counter
@@ -9,8 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from mvnjax.core.light import LightProblem
 from mvnjax.core.problem import Moments, Problem
 from mvnjax.core.result import Fit, Status, status_name
+from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver, State
 
 _LONGEST_STRETCH = 128  # steps
@@ -43,6 +45,20 @@ def solve_in_stretches(solver: Solver, problem: Problem, start: Moments | None) 
     if type(solver).finish is not Solver.finish:
         seen = jax.tree.map(np.asarray, _compiled_finish(solver, problem, state))
     yield seen, trace
+
+
+def solve_lightly(solver: EM, problem: LightProblem, start: Moments | None) -> Iterator[tuple[State, np.ndarray]]:
+    """`solve_in_stretches` in NumPy. Raises `TooDelicate` if the problem needs the compiled pass."""
+    state = solver.init(problem, start)
+    fault = problem.fault(Status.running)
+    while state.status is Status.running:
+        trace = []
+        with np.errstate(all="ignore"):  # as in XLA, a step that fails gives NaN
+            while state.status is Status.running and len(trace) < _LONGEST_STRETCH:
+                state = solver.step(problem, state)
+                state = state if fault is Status.running else state._replace(status=fault)
+                trace.append(state.point.loglik)
+        yield state, np.array(trace)
 
 
 def is_running(state: State) -> Array:

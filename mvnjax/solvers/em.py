@@ -1,16 +1,14 @@
 """EM, accelerated by a limited-memory secant correction."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, inner, namespace, ratio
+from mvnjax.core.arrays import choose, dot, inner, namespace, norm, ratio
 from mvnjax.core.problem import Moments, Point, Problem, as_vector, from_vector
 from mvnjax.core.result import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
@@ -24,11 +22,29 @@ _RETREAT = 0.999  # the share to take of an EM step that ended on a singular mat
 
 
 class _History(NamedTuple):
-    """The latest secant pairs, newest first. Rows of zeros do nothing."""
+    """L-BFGS's latest secant pairs, newest first, in a form that needs no loop. Rows of zeros do nothing.
 
-    steps: Float[Array, "memory q"]
-    changes: Float[Array, "memory q"]  # of the EM step, over each of them
-    flatness: Float[Array, " memory"]  # 1 / ⟨step, change⟩
+    With the steps S and their changes Y as rows, `duals` is T⁻¹S, where T is the lower triangle of SYᵀ
+    (Byrd, Nocedal and Schnabel 1994).
+    """
+
+    duals: Float[Array, "memory q"]
+    changes: Float[Array, "memory q"]  # of the EM step, over each step
+    curvatures: Float[Array, " memory"]  # ⟨step, change⟩
+
+    def extended(self, step: Array, change: Array, curvature: Array) -> "_History":
+        xp, dual, (duals, changes, curvatures) = namespace(step), step / curvature, (part[:-1] for part in self)
+        return _History(
+            xp.concatenate([dual[None], duals - dot(duals, change)[:, None] * dual]),
+            xp.concatenate([change[None], changes]),
+            xp.concatenate([curvature[None], curvatures]),
+        )
+
+    def direction(self, descent: Array, guess: Callable[[Array], Array]) -> Array:
+        """The inverse curvature times `descent`, with a `guess` at it for what the pairs leave open."""
+        shares = dot(self.duals, descent)
+        rest = guess(descent - dot(shares, self.changes))
+        return rest + dot(self.curvatures * shares - dot(self.changes, rest), self.duals)
 
 
 class _Memory(NamedTuple):
@@ -69,34 +85,32 @@ class EM(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         old: _Memory = state.memory
-        trial = problem.evaluate(*old.trial)
+        xp, trial = namespace(old.step), problem.evaluate(*old.trial)
         descent, finite, plain = _em_step(trial), is_finite(trial), old.correction == 0
         slope = inner(old.step, old.descent + descent)
-        accepted = jnp.where(plain, finite, improves(state.point, trial, slope))
+        accepted = choose(plain, finite, improves(state.point, trial, slope))
         change = old.descent - descent
         point, descent = choose(accepted, (trial, descent), (state.point, old.descent))
 
         pair = damped(old.step, change, old.descent)
         curvature = inner(old.step, pair)
-        informative = finite & (jnp.abs(old.step).max() < _LINEAR) & (curvature > np.finfo(pair.dtype).tiny)
-        newest = _History(old.step, pair, 1 / curvature)
-        longer = jax.tree.map(lambda new, rest: jnp.concatenate([new[None], rest[:-1]]), newest, old.history)
-        history = choose(informative, longer, old.history)
+        informative = finite & (abs(old.step).max() < _LINEAR) & (curvature > np.finfo(pair.dtype).tiny)
+        history = choose(informative, old.history.extended(old.step, pair, curvature), old.history)
 
-        correction = _two_loop(history, descent) - descent
-        wanted = jnp.linalg.norm(correction)
-        radius = jnp.where(accepted, jnp.minimum(2 * old.radius, _RADIUS), old.correction / 4)
+        direction = history.direction(descent, _lengthening(problem, point))
+        correction, size = direction - descent, norm(descent)
+        wanted = norm(correction)
+        radius = choose(accepted, xp.minimum(2 * old.radius, _RADIUS), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
-        length = jnp.where(accepted | (radius > 0.1 * jnp.linalg.norm(descent)), jnp.minimum(wanted, radius), 0)
-        failures = jnp.where(plain & ~finite, old.failures + 1, 0)
-        step = jnp.where(failures > 0, _RETREAT, 1) * descent + ratio(length, wanted) * correction
-        radius = jnp.maximum(radius, jnp.minimum(0.1 * jnp.linalg.norm(descent), _RADIUS))
+        length = choose(accepted | (radius > 0.1 * size), xp.minimum(wanted, radius), 0)
+        failures = choose(plain & ~finite, old.failures + 1, 0)
+        step = choose(failures > 0, _RETREAT, 1) * descent + ratio(length, wanted) * correction
+        radius = xp.maximum(radius, xp.minimum(0.1 * size, _RADIUS))
 
         n_iter = state.n_iter + 1
         monitor = old.monitor.observe(problem, point, old.step, change)
-        proposal = jnp.linalg.norm(descent + correction)
-        status = monitor.verdict(problem, point, proposal, self.tol, n_iter >= self.max_iter)
-        status = Status.where(failures > 1, Status.singular, status)
+        status = monitor.verdict(problem, point, norm(direction), self.tol, n_iter >= self.max_iter)
+        status = choose(failures > 1, Status.singular, status)
         ahead = problem.moved(point, *from_vector(step, problem.blocks.p))
         return State(
             point,
@@ -110,17 +124,18 @@ def _em_step(point: Point) -> Float[Array, " q"]:
     return as_vector(point.shift, point.excess - dot(point.shift.T, point.shift))
 
 
-def _two_loop(history: _History, descent: Array) -> Array:
-    """The L-BFGS direction (Nocedal 1980)."""
+def _lengthening(problem: Problem, point: Point) -> Callable[[Array], Array]:
+    """By how much EM falls short, as far as the shares of missing cells tell.
 
-    def remove(rest: Array, pair: _History) -> tuple[Array, Array]:
-        product = inner(pair.steps, rest)
-        return rest - product * pair.flatness * pair.changes, product
+    A missing cell hides one whitened direction, its column of L⁻¹. Along it, a step should be longer by
+    the odds that the cell is missing.
+    """
+    xp, p = namespace(point.cov), len(point.cov)
+    odds = ratio(problem.missing_odds, (point.whiten * point.whiten).sum(0))
+    extra = dot(point.whiten * odds, point.whiten.T)
 
-    def restore(direction: Array, pair_and_product: tuple[_History, Array]) -> tuple[Array, None]:
-        pair, product = pair_and_product
-        return direction + (product - inner(pair.changes, direction)) * pair.flatness * pair.steps, None
+    def lengthened(step: Array) -> Array:
+        more = dot(step.reshape(-1, p), extra)
+        return step + xp.concatenate([more[:-p], more[-p:] + more[-p:].T]).ravel()
 
-    rest, products = lax.scan(remove, descent, history)
-    scale = jnp.clip(ratio(1, history.flatness[0] * inner(history.changes[0], history.changes[0])), 1, 100)
-    return lax.scan(restore, scale * rest, (history, products), reverse=True)[0]
+    return lengthened

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mvnjax.core.arrays import choose, inner, ratio
+from mvnjax.core.arrays import choose, inner, namespace, norm, ratio, standard_deviations, when
 from mvnjax.core.problem import Point, Problem
 from mvnjax.core.result import Status
 
@@ -39,18 +38,18 @@ def improves(old: Point, new: Point, slope: Float[Array, ""]) -> Bool[Array, ""]
     accurate, and so decides.
     """
     rise = new.objective - old.objective
-    unclear = jnp.abs(rise) <= rounding(new) * (1 + jnp.abs(new.objective))
-    return is_finite(new) & jnp.where(unclear, slope > 0, rise < 0)
+    unclear = abs(rise) <= rounding(new) * (1 + abs(new.objective))
+    return is_finite(new) & choose(unclear, slope > 0, rise < 0)
 
 
 def is_finite(point: Point) -> Bool[Array, ""]:
-    return jnp.isfinite(point.objective + point.inflation)
+    return abs(point.objective + point.inflation) < np.inf
 
 
 def damped(step: Array, change: Array, descent: Array) -> Array:
     """A change of gradient, mixed so that its curvature along the step is positive (Powell 1978)."""
     expected, seen = inner(step, descent), inner(step, change)
-    mix = jnp.where(seen < 0.1 * expected, ratio(0.9 * expected, expected - seen), 1)
+    mix = choose(seen < 0.1 * expected, ratio(0.9 * expected, expected - seen), 1)
     return mix * change + (1 - mix) * descent
 
 
@@ -71,34 +70,38 @@ class Monitor(NamedTuple):
 
     def observe(self, problem: Problem, point: Point, step: Array, change: Array) -> "Monitor":
         """Take in the latest step, the change of gradient over it, and the best point after it."""
-        length, response = jnp.linalg.norm(step), jnp.linalg.norm(change)
-        curvature = jnp.maximum(inner(step, change), 0.1 * length * response)
-        shown = jnp.where(response > rounding(point), length**2 / curvature, 1)
-        amplification = jnp.where(length < _LOCAL, jnp.fmax(self.amplification, shown), 1)
+        xp, noise, length, response = namespace(step), rounding(point), norm(step), norm(change)
+        curvature = xp.maximum(inner(step, change), 0.1 * length * response)
+        shown = choose(response > noise, length**2 / curvature, 1)
+        amplification = choose(length < _LOCAL, xp.fmax(self.amplification, shown), 1)
 
-        size, sd = point.gradient_norm(), jnp.sqrt(jnp.diagonal(point.cov))
-        mean, cov = problem.moved(point, point.shift, point.excess)
-        jitter = jnp.abs(jnp.vstack([mean - point.mean, (cov - point.cov) / sd[:, None]]) / sd).max()
-        better = (size < 0.9 * self.smallest) | (size > 10 * rounding(point))
-        stuck = (self.smallest, self.idle + 1, jnp.maximum(self.jitter, jitter))
-        return Monitor(amplification, *choose(better, (size, 0, jitter), stuck))
+        size = point.gradient_norm()
+        stuck = (size >= 0.9 * self.smallest) & (size <= 10 * noise)
+        jitter = when(stuck, lambda: xp.maximum(self.jitter, _largest_move(problem, point)), 0 * self.idle)
+        return Monitor(amplification, *choose(stuck, (self.smallest, self.idle + 1), (size, 0 * self.idle)), jitter)
 
     def verdict(self, problem: Problem, point: Point, proposal: Array, tol: ArrayLike, out_of_steps: Array) -> Status:
         """The status at `point`, where `proposal` is the length of the solver's own next step."""
-        dtype, reach = point.cov.dtype, precision_of(point.cov.dtype)
+        xp, dtype, reach = namespace(point.cov), point.cov.dtype, precision_of(point.cov.dtype)
         # A mean is known from the rows that observe it, so EM cannot be faster than this.
         slowest = ratio(problem.weight, problem.blocks.columns.counts.min())
-        amplification = jnp.maximum(self.amplification, slowest)
-        distance = jnp.maximum(proposal, amplification * point.gradient_norm())
+        amplification = xp.maximum(self.amplification, slowest)
+        distance = xp.maximum(proposal, amplification * point.gradient_norm())
 
         # Rounding stops a nearly singular fit along the thin directions, which hardly show in the
         # entries of μ and Σ. Those entries are what the promise is about.
-        entries = amplification * jnp.maximum(self.jitter, np.finfo(dtype).eps)
-        stuck = Status.where(point.inflation > reach.suspect, Status.singular, Status.stalled)
-        stuck = Status.where((entries <= reach.promise) & (distance <= _LOCAL), Status.converged, stuck)
+        entries = amplification * xp.maximum(self.jitter, np.finfo(dtype).eps)
+        stuck = choose(point.inflation > reach.suspect, Status.singular, Status.stalled)
+        stuck = choose((entries <= reach.promise) & (distance <= _LOCAL), Status.converged, stuck)
 
-        status = Status.where(out_of_steps, Status.max_iter, Status.running)
-        status = Status.where(self.idle >= _PATIENCE, stuck, status)
-        status = Status.where(distance <= jnp.maximum(tol, reach.tol), Status.converged, status)
-        status = Status.where(point.inflation > reach.singular, Status.singular, status)
-        return Status.where(is_finite(point), status, Status.invalid_input)
+        status = choose(out_of_steps, Status.max_iter, Status.running)
+        status = choose(self.idle >= _PATIENCE, stuck, status)
+        status = choose(distance <= xp.maximum(tol, reach.tol), Status.converged, status)
+        status = choose(point.inflation > reach.singular, Status.singular, status)
+        return choose(is_finite(point), status, Status.invalid_input)
+
+
+def _largest_move(problem: Problem, point: Point) -> Float[Array, ""]:
+    """The largest entry of an EM step, in standard deviations."""
+    sd, (mean, cov) = standard_deviations(point.cov), problem.moved(point, point.shift, point.excess)
+    return abs(namespace(sd).vstack([mean - point.mean, (cov - point.cov) / sd[:, None]]) / sd).max()

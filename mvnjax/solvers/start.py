@@ -40,8 +40,7 @@ def _observed_cov(columns: Columns) -> AnyArray:
     """
     xp, cov = namespace(columns.products), columns.products
     diagonal = xp.diag(xp.maximum(xp.diagonal(cov), 1e-4))
-    margin = cov - _SAFE_EIGENVALUE * diagonal
-    safe = np.linalg.eigvalsh(margin)[0] > 0 if xp is np else xp.isfinite(cholesky(margin)[1][-1, -1])
+    safe = xp.isfinite(cholesky(cov - _SAFE_EIGENVALUE * diagonal)[1][-1, -1])
     return xp.where(safe, cov, diagonal)
 
 

@@ -1,0 +1,55 @@
+"""A `Problem` in NumPy, for a table whose whole fit takes far less time than compiling it would."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mvnjax.core.arrays import inner, one_hot, symmetric
+from mvnjax.core.columns import standardise
+from mvnjax.core.conditioning import Normal
+from mvnjax.core.flat import FlatPatterns
+from mvnjax.core.likelihood import Sums
+from mvnjax.core.patterns import Runs
+from mvnjax.core.problem import Problem
+from mvnjax.core.table import Table, compress
+
+
+class FlatTable:
+    """Stands in for `PatternBlocks`. Its standardised rows are multiplied by the roots of their weights."""
+
+    dtype = np.dtype(float)
+
+    def __init__(self, table: Table, runs: Runs, n_classes: int) -> None:
+        table, runs = compress(table, runs)
+        runs = runs.widest_first()
+        table = table.select(runs.order)
+        observed, self.p, self._patterns = ~np.isnan(table.values), table.values.shape[1], FlatPatterns(runs)
+        (values, weights, self._classes, _), self.columns = standardise(table, observed, n_classes, self.dtype)
+        assert weights is not None
+        root, run_weights = np.sqrt(weights)[:, None], np.add.reduceat(weights, runs.starts)
+        self._values, self._present = values * root, observed * root
+        self._membership, self._weight = one_hot(self._classes, n_classes) * root.T, run_weights.sum()
+        self._entry_weights = run_weights[self._patterns.entry_runs]
+        self._pivot_weights = run_weights[self._patterns.pivot_runs]
+
+    def expected_sums(self, normal: Normal) -> Sums:
+        means = normal.mean if len(normal.mean) == 1 else normal.mean[self._classes]
+        residual = self._values - self._present * means
+        cov, logs = self._patterns.fill(normal, residual)
+        scatter = residual.T.dot(residual)
+        deviance = self._weight * normal.logdet + logs.dot(self._pivot_weights) + inner(scatter, normal.precision)
+        cov_sum = np.bincount(self._patterns.entries, cov * self._entry_weights, scatter.size).reshape(scatter.shape)
+        return Sums(deviance, self._membership.dot(residual), symmetric(scatter + cov_sum))
+
+
+class LightProblem(Problem):
+    """Its `evaluate` raises `TooDelicate` near a singular matrix. What XLA would hoist from a loop is cached."""
+
+    blocks: FlatTable  # type: ignore[assignment]
+
+    weight = cached_property(Problem.weight.fget)  # type: ignore[attr-defined,assignment]
+    root_share = cached_property(Problem.root_share.fget)  # type: ignore[attr-defined,assignment]
+    missing_odds = cached_property(Problem.missing_odds.fget)  # type: ignore[attr-defined,assignment]
+
+    def sums(self, normal: Normal) -> Sums:
+        return self.blocks.expected_sums(normal)
