@@ -35,7 +35,7 @@ class Sample:
         self.notes: list[MVNWarning] = []
         runs = find_runs(np.isnan(table.values), table.classes)
         weights = runs.sizes if table.weights is None else np.add.reduceat(table.weights[runs.order], runs.starts)
-        empty = runs.missing.all(1)
+        empty = runs.widths == self.p
         if empty.any():
             self.notes.append(MVNWarning(f"Dropped {counted(weights[empty].sum(), 'row')} with no value."))
             runs, weights = runs.select(np.flatnonzero(~empty)), weights[~empty]
@@ -131,7 +131,7 @@ class Sample:
 
     def unseen_pairs(self) -> np.ndarray:
         """The pairs (i, j), i < j, that no row observes together."""
-        if 2 * self.counts.min() > self.n * (1 + 1e-9) or not self.runs.missing.any(1).all():
+        if 2 * self.counts.min() > self.n * (1 + 1e-9) or not self.runs.widths.all():
             return np.empty((0, 2), int)
         return np.argwhere(np.triu(self.pair_counts == 0))
 

@@ -16,7 +16,8 @@ AnyArray: TypeAlias = Any
 """A NumPy array or a JAX array, traced or not."""
 
 TINY = 6  # up to this size, a call of a matrix routine costs more than its arithmetic
-_PLAIN = {np.ndarray, np.float64, float, int}
+_SCALARS = {np.float64, float, int}
+_PLAIN = {np.ndarray, *_SCALARS}
 
 
 def namespace(*arrays: AnyArray) -> ModuleType:
@@ -97,6 +98,20 @@ def choose(condition: AnyArray, if_true: Any, if_false: Any) -> Any:
     if type(condition) is np.ndarray:
         return namespace(if_true, if_false).where(condition, if_true, if_false)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def larger(a: AnyArray, b: AnyArray) -> AnyArray:
+    """`maximum`, but several times as quick on two NumPy numbers."""
+    if type(a) in _SCALARS and type(b) in _SCALARS:
+        return b if b > a or b != b else a
+    return namespace(a, b).maximum(a, b)
+
+
+def smaller(a: AnyArray, b: AnyArray) -> AnyArray:
+    """`minimum`, likewise."""
+    if type(a) in _SCALARS and type(b) in _SCALARS:
+        return b if b < a or b != b else a
+    return namespace(a, b).minimum(a, b)
 
 
 def when(condition: AnyArray, compute: Callable[[], AnyArray], otherwise: AnyArray) -> AnyArray:

@@ -21,7 +21,7 @@ class TooDelicate(Exception):
 
 def is_light(runs: Runs, sizes: np.ndarray) -> bool:
     """Whether a pass over runs of these sizes is so short that NumPy ends before a compilation could pay."""
-    p, m = runs.missing.shape[1], runs.missing.sum(1).astype(float)
+    p, m = runs.missing.shape[1], runs.widths.astype(float)
     cost = 2 * (m**2 @ (m + 1)) + sizes @ (6 * m**2 + p * (p / 8 + 3)) + 2 * p**3
     return bool(cost < _WORTH_COMPILING) and default_platform() == "cpu"
 
@@ -89,7 +89,7 @@ class FlatPatterns:
             roots.append(np.sqrt(vector[own]))
             packed[line], vector[own] = 0.0, -1.0
             vector /= roots[-1][pattern]
-            packed[: len(row)] -= vector[row] * vector[column]
+            packed[: len(row)] -= vector.take(row) * vector.take(column)
         pull = residual.dot(normal.precision).ravel()
-        residual.ravel()[self.cells] = np.bincount(self._target, packed[self._links] * pull[self._partners])
+        residual.ravel()[self.cells] = np.bincount(self._target, packed.take(self._links) * pull.take(self._partners))
         return -packed, 2 * np.log(np.concatenate(roots))

@@ -1,6 +1,7 @@
 """A `Problem` in NumPy, for a table whose whole fit takes far less time than compiling it would."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class FlatTable:
 
     def expected_sums(self, normal: Normal) -> Sums:
         means = normal.mean if len(normal.mean) == 1 else normal.mean[self._classes]
-        residual = self._values - self._present * means
+        residual = self._present * -means
+        residual += self._values
         cov, logs = self._patterns.fill(normal, residual)
         scatter = residual.T.dot(residual)
         deviance = self._weight * normal.logdet + logs.dot(self._pivot_weights) + inner(scatter, normal.precision)
@@ -42,14 +44,18 @@ class FlatTable:
         return Sums(deviance, self._membership.dot(residual), symmetric(scatter + cov_sum))
 
 
+def _cached(constant: Any) -> Any:
+    return cached_property(constant.fget)
+
+
 class LightProblem(Problem):
     """Its `evaluate` raises `TooDelicate` near a singular matrix. What XLA would hoist from a loop is cached."""
 
     blocks: FlatTable  # type: ignore[assignment]
 
-    weight = cached_property(Problem.weight.fget)  # type: ignore[attr-defined,assignment]
-    root_share = cached_property(Problem.root_share.fget)  # type: ignore[attr-defined,assignment]
-    missing_odds = cached_property(Problem.missing_odds.fget)  # type: ignore[attr-defined,assignment]
+    weight, root_share, missing_odds, slowest, prior_scatter = map(  # type: ignore[assignment]
+        _cached, (Problem.weight, Problem.root_share, Problem.missing_odds, Problem.slowest, Problem.prior_scatter)
+    )
 
     def sums(self, normal: Normal) -> Sums:
         return self.blocks.expected_sums(normal)

@@ -16,15 +16,20 @@ class Runs(NamedTuple):
     def starts(self) -> np.ndarray:
         return np.cumsum(self.sizes) - self.sizes
 
+    @property
+    def widths(self) -> np.ndarray:
+        """The missing cells of each pattern."""
+        return np.einsum("kj->k", self.missing, dtype=np.intp)  # `sum` is slow along a short axis
+
     def select(self, chosen: np.ndarray) -> "Runs":
         """The runs with the given numbers, in that order."""
         sizes = self.sizes[chosen]
         rows = np.repeat(self.starts[chosen], sizes) + positions(sizes)
-        return Runs(self.order[rows], sizes, self.missing[chosen])
+        return Runs(self.order[rows], sizes, self.missing.take(chosen, axis=0))
 
     def widest_first(self) -> "Runs":
         """The runs by their number of missing cells, from the most down."""
-        return self.select(np.argsort(-self.missing.sum(1), kind="stable"))
+        return self.select(np.argsort(-self.widths, kind="stable"))
 
 
 def positions(sizes: np.ndarray) -> np.ndarray:
@@ -50,7 +55,7 @@ def find_runs(missing: np.ndarray, classes: np.ndarray | None = None) -> Runs:
         ordered = key[order]
         new[1:] |= ordered[1:] != ordered[:-1]
     starts = np.flatnonzero(new)
-    return Runs(order, np.diff(starts, append=n), missing[order[starts]])
+    return Runs(order, np.diff(starts, append=n), missing.take(order[starts], axis=0))
 
 
 def monotone_order(missing: np.ndarray) -> np.ndarray | None:

@@ -91,7 +91,7 @@ def _assemble(
         layout = plain_layout(n, p)
         seating = seat_in_order(n, layout)
     else:
-        layout = choose_layout(total(lanes_needed(runs.missing.sum(1), runs.sizes, p)))
+        layout = choose_layout(total(lanes_needed(runs.widths, runs.sizes, p)))
         seating = seat_runs(runs, layout)
     n_devices = 1 if mesh is None else len(mesh.local_devices)
     each, n_classes = gather(mesh, np.array([-(-len(seating.source) // n_devices), n_classes])).max(0).tolist()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import AnyArray, choose, dot, inner, namespace, ratio, symmetric
+from mvnjax.core.arrays import AnyArray, choose, dot, inner, larger, namespace, ratio, symmetric
 from mvnjax.core.blocks import PatternBlocks
 from mvnjax.core.conditioning import Normal, factor
 from mvnjax.core.gaussian import Gaussian, flatten, unflatten
@@ -71,6 +71,17 @@ class Problem(NamedTuple):
         """The weight of each column's missing cells over that of its observed ones and the prior."""
         return ratio(self.weight, self.blocks.columns.counts.sum(0) + self.ridge) - 1
 
+    @property
+    def slowest(self) -> Float[Array, ""]:
+        """A lower bound on 1 / (1 − the rate of plain EM): a mean is known only from the rows that observe it."""
+        return ratio(self.weight, self.blocks.columns.counts.min())
+
+    @property
+    def prior_scatter(self) -> Float[Array, "p p"]:
+        """kD."""
+        variances = self.blocks.columns.variances
+        return namespace(variances).diag(self.ridge * variances)
+
     def log_jacobian(self) -> Float[Array, ""]:
         """What standardising adds to the penalised log likelihood."""
         columns = self.blocks.columns
@@ -86,9 +97,9 @@ class Problem(NamedTuple):
     def evaluate(self, mean: Float[Array, "G p"], cov: Float[Array, "p p"]) -> Point:
         """One likelihood pass."""
         normal, variances = factor(mean, cov), self.blocks.columns.variances
-        sums, xp = self.sums(normal), namespace(cov)
+        sums = self.sums(normal)
         collapse = normal.precision.diagonal() * variances
-        scatter = ratio(sums.scatter + self.ridge * xp.diag(variances), self.weight)
+        scatter = ratio(sums.scatter + self.prior_scatter, self.weight)
         return Point(
             mean,
             cov,
@@ -96,10 +107,10 @@ class Problem(NamedTuple):
             normal.whiten,
             ratio(sums.deviance + self.ridge * self.penalty(normal), 2 * self.weight),
             -sums.deviance / 2,
-            dot(ratio(sums.residual, self.weight * self.root_share), normal.whiten.T),
+            dot(ratio(sums.residual / self.root_share, self.weight), normal.whiten.T),
             dot(dot(normal.whiten, scatter - cov), normal.whiten.T),
             # With several classes a variance can collapse with no correlation nearing 1.
-            xp.maximum(normal.inflation, 1e-8 * collapse.max()),
+            larger(normal.inflation, 1e-8 * collapse.max()),
         )
 
     def moved(self, point: Point, shift: Array, change: Array) -> Moments:

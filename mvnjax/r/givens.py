@@ -43,7 +43,7 @@ class Shuffled(NamedTuple):
 
 def shuffle_patterns(table: Table, runs: Runs) -> Shuffled:
     table, runs = compress(table, runs)
-    p, m = table.values.shape[1], runs.missing.sum(1)
+    p, m = table.values.shape[1], runs.widths
     depth = min((1, 2, 4, 8, 16), key=lambda depth: -(-runs.sizes // depth) @ (m * (m + 6) + 2 * depth * (m + 1)))
     source, real = seat_runs(runs, Layout((), depth, _LANES))
     center = np.nan_to_num(np.fmin.reduce(table.values) / 2 + np.fmax.reduce(table.values) / 2)

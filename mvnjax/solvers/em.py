@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, inner, namespace, norm, ratio
+from mvnjax.core.arrays import choose, dot, inner, larger, namespace, norm, ratio, smaller
 from mvnjax.core.problem import Moments, Point, Problem, as_vector, from_vector
 from mvnjax.core.result import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
@@ -85,7 +85,7 @@ class EM(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         old: _Memory = state.memory
-        xp, trial = namespace(old.step), problem.evaluate(*old.trial)
+        trial = problem.evaluate(*old.trial)
         descent, finite, plain = _em_step(trial), is_finite(trial), old.correction == 0
         slope = inner(old.step, old.descent + descent)
         accepted = choose(plain, finite, improves(state.point, trial, slope))
@@ -100,12 +100,12 @@ class EM(Solver):
         direction = history.direction(descent, _lengthening(problem, point))
         correction, size = direction - descent, norm(descent)
         wanted = norm(correction)
-        radius = choose(accepted, xp.minimum(2 * old.radius, _RADIUS), old.correction / 4)
+        radius = choose(accepted, smaller(2 * old.radius, _RADIUS), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
-        length = choose(accepted | (radius > 0.1 * size), xp.minimum(wanted, radius), 0)
+        length = choose(accepted | (radius > 0.1 * size), smaller(wanted, radius), 0)
         failures = choose(plain & ~finite, old.failures + 1, 0)
         step = choose(failures > 0, _RETREAT, 1) * descent + ratio(length, wanted) * correction
-        radius = xp.maximum(radius, xp.minimum(0.1 * size, _RADIUS))
+        radius = larger(radius, smaller(0.1 * size, _RADIUS))
 
         n_iter = state.n_iter + 1
         monitor = old.monitor.observe(problem, point, old.step, change)

@@ -1,11 +1,12 @@
 """When a step counts as progress and when to stop, for solvers that move in whitened coordinates."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from mvnjax.core.arrays import choose, inner, namespace, norm, ratio, standard_deviations, when
+from mvnjax.core.arrays import choose, inner, larger, namespace, norm, ratio, standard_deviations, when
 from mvnjax.core.problem import Point, Problem
 from mvnjax.core.result import Status
 
@@ -22,6 +23,7 @@ class Precision(NamedTuple):
     suspect: float  # the same, for a solver that rounding has stopped
 
 
+@cache
 def precision_of(dtype: np.dtype) -> Precision:
     return Precision(0.0, 1e-6, 1e13, 1e6) if dtype == np.float64 else Precision(1e-4, 1e-3, 1e5, 1e4)
 
@@ -70,33 +72,31 @@ class Monitor(NamedTuple):
 
     def observe(self, problem: Problem, point: Point, step: Array, change: Array) -> "Monitor":
         """Take in the latest step, the change of gradient over it, and the best point after it."""
-        xp, noise, length, response = namespace(step), rounding(point), norm(step), norm(change)
-        curvature = xp.maximum(inner(step, change), 0.1 * length * response)
+        noise, length, response = rounding(point), norm(step), norm(change)
+        curvature = larger(inner(step, change), 0.1 * length * response)
         shown = choose(response > noise, length**2 / curvature, 1)
-        amplification = choose(length < _LOCAL, xp.fmax(self.amplification, shown), 1)
+        amplification = choose(length < _LOCAL, choose(shown > self.amplification, shown, self.amplification), 1)
 
         size = point.gradient_norm()
         stuck = (size >= 0.9 * self.smallest) & (size <= 10 * noise)
-        jitter = when(stuck, lambda: xp.maximum(self.jitter, _largest_move(problem, point)), 0 * self.idle)
+        jitter = when(stuck, lambda: larger(self.jitter, _largest_move(problem, point)), 0 * self.idle)
         return Monitor(amplification, *choose(stuck, (self.smallest, self.idle + 1), (size, 0 * self.idle)), jitter)
 
     def verdict(self, problem: Problem, point: Point, proposal: Array, tol: ArrayLike, out_of_steps: Array) -> Status:
         """The status at `point`, where `proposal` is the length of the solver's own next step."""
-        xp, dtype, reach = namespace(point.cov), point.cov.dtype, precision_of(point.cov.dtype)
-        # A mean is known from the rows that observe it, so EM cannot be faster than this.
-        slowest = ratio(problem.weight, problem.blocks.columns.counts.min())
-        amplification = xp.maximum(self.amplification, slowest)
-        distance = xp.maximum(proposal, amplification * point.gradient_norm())
+        dtype, reach = point.cov.dtype, precision_of(point.cov.dtype)
+        amplification = larger(self.amplification, problem.slowest)
+        distance = larger(proposal, amplification * point.gradient_norm())
 
         # Rounding stops a nearly singular fit along the thin directions, which hardly show in the
         # entries of μ and Σ. Those entries are what the promise is about.
-        entries = amplification * xp.maximum(self.jitter, np.finfo(dtype).eps)
+        entries = amplification * larger(self.jitter, np.finfo(dtype).eps)
         stuck = choose(point.inflation > reach.suspect, Status.singular, Status.stalled)
         stuck = choose((entries <= reach.promise) & (distance <= _LOCAL), Status.converged, stuck)
 
         status = choose(out_of_steps, Status.max_iter, Status.running)
         status = choose(self.idle >= _PATIENCE, stuck, status)
-        status = choose(distance <= xp.maximum(tol, reach.tol), Status.converged, status)
+        status = choose(distance <= larger(tol, reach.tol), Status.converged, status)
         status = choose(point.inflation > reach.singular, Status.singular, status)
         return choose(is_finite(point), status, Status.invalid_input)
 
