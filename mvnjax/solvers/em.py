@@ -16,7 +16,6 @@ from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite
 from mvnjax.solvers.start import starting_point
 
 _MEMORY = 8
-_RADIUS = 0.5  # the longest correction, so that no step jumps past an interior maximum
 _LINEAR = 0.3  # a step with a larger entry says little about the curvature ahead
 _RETREAT = 0.999  # the share to take of an EM step that ended on a singular matrix
 
@@ -80,7 +79,7 @@ class EM(Solver):
         zeros = partial(namespace(start.cov).zeros, dtype=dtype)
         pairs, zero = zeros((_MEMORY, start.mean.size + start.cov.size)), zeros(())
         history = _History(pairs, pairs, zeros(_MEMORY))
-        memory = _Memory(start, pairs[0], pairs[0], zero, zero + _RADIUS, history, zero, Monitor.start(dtype))
+        memory = _Memory(start, pairs[0], pairs[0], zero, zero + _longest(problem), history, zero, Monitor.start(dtype))
         return State.before(start, memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -99,13 +98,13 @@ class EM(Solver):
 
         direction = history.direction(descent, _lengthening(problem, point))
         correction, size = direction - descent, norm(descent)
-        wanted = norm(correction)
-        radius = choose(accepted, smaller(2 * old.radius, _RADIUS), old.correction / 4)
+        wanted, longest = norm(correction), _longest(problem)
+        radius = choose(accepted, smaller(2 * old.radius, longest), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
         length = choose(accepted | (radius > 0.1 * size), smaller(wanted, radius), 0)
         failures = choose(plain & ~finite, old.failures + 1, 0)
         step = choose(failures > 0, _RETREAT, 1) * descent + ratio(length, wanted) * correction
-        radius = larger(radius, smaller(0.1 * size, _RADIUS))
+        radius = larger(radius, smaller(0.1 * size, longest))
 
         n_iter = state.n_iter + 1
         monitor = old.monitor.observe(problem, point, old.step, change)
@@ -118,6 +117,11 @@ class EM(Solver):
             status,
             _Memory(ahead, step, descent, length, radius, history, failures, monitor),
         )
+
+
+def _longest(problem: Problem) -> float:
+    """The longest correction. It is short, so that no step leaves the hill that plain EM would climb."""
+    return min(max(problem.blocks.p / 40, 0.1), 0.5)
 
 
 def _em_step(point: Point) -> Float[Array, " q"]:
