@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +16,19 @@ from mvnjax.core.arrays import on_host, unmasked
 from mvnjax.core.layout import lane_cost, padded_count
 from mvnjax.core.prepare import make_blocks
 from mvnjax.core.problem import Problem
-from mvnjax.core.result import Fit
+from mvnjax.core.result import Fit, has_status
 from mvnjax.core.sharding import plain_mesh
+from mvnjax.core.summed import PatternSums, SummedProblem, is_worth_summing
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.errors import ValidationError
 from mvnjax.memory import require_memory
-from mvnjax.solvers.batch import on_every_core, solve_many
+from mvnjax.solvers.batch import Build, on_every_core, solve_many
+from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver
 
 _ALONE = 2e6  # nanoseconds per pass, from which grouping a table's rows pays for a call of its own
 _CHUNK_ENTRIES = 2**17  # of the packed matrices of one chunk, which then stay in the cache
+_SUMMED_ENTRIES = 2**22  # the same for rows that are read only once
 _LARGEST_CHUNK = 64
 
 
@@ -103,15 +107,36 @@ def _fit_all(batch: _Batch, solver: Solver, ridge: float, mesh: Mesh | None) -> 
         longest = batch.lengths[left].max()
         similar = batch.lengths[left] >= (longest // 4 if longest > 128 else 0)
         n = 8 * padded_count(-(-int(longest) // 8)) if isinstance(batch.tables, list) else max(int(longest), 1)
-        floats = max(n * batch.p * (batch.p + 3) // 2, solver.floats_needed(batch.p, 1) // 64)
-        size = min(_LARGEST_CHUNK, 1 << max(0, (_CHUNK_ENTRIES // floats).bit_length() - 1))
-        own = partial(batch.padded, n=n)
-        yield from solve_many(solver, _problem, np.float64(ridge), own, left[similar], size, mesh)
+        yield from _fit_together(batch, left[similar], n, solver, np.float64(ridge), mesh)
         left = left[~similar]
+
+
+def _fit_together(
+    batch: _Batch, members: np.ndarray, n: int, solver: Solver, ridge: np.float64, mesh: Mesh | None
+) -> Iterator[tuple[np.ndarray, Fit]]:
+    """Tables padded to n rows: by their patterns' sums where those serve, and else by their rows."""
+
+    def solve(build: Build, members: np.ndarray, entries: int) -> Iterator[tuple[np.ndarray, Fit]]:
+        floats = max(n * batch.p * (batch.p + 3) // 2, solver.floats_needed(batch.p, 1) // 64)
+        size = min(_LARGEST_CHUNK, 1 << max(0, (entries // floats).bit_length() - 1))
+        return solve_many(solver, build, ridge, partial(batch.padded, n=n), members, size, mesh)
+
+    if type(solver) is EM and is_worth_summing(n, batch.p):
+        again = []
+        for done, fits in solve(_summed_problem, members, _SUMMED_ENTRIES):
+            doubtful = has_status(fits.status, "singular", "stalled")
+            again.append(done[doubtful])
+            yield done[~doubtful], jax.tree.map(itemgetter(~doubtful), fits)
+        members = np.concatenate(again)
+    yield from solve(_problem, members, _CHUNK_ENTRIES)
 
 
 def _problem(ridge: Any, table: tuple[Any, Any]) -> Problem:
     return Problem(make_blocks(*table), ridge)
+
+
+def _summed_problem(ridge: Any, table: tuple[Any, Any]) -> Problem:
+    return SummedProblem(PatternSums.of(*table), ridge)  # type: ignore[arg-type]
 
 
 def _as_batch(datasets: Any, weights: Any) -> _Batch:

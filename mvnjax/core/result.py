@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 
@@ -41,6 +42,11 @@ _NAMES = {_code(getattr(Status, name)): name for name in Status.__annotations__}
 def status_name(status: Status) -> str:
     """The attribute of `Status` that a concrete status equals. It is much quicker than `==`."""
     return _NAMES[_code(status)]
+
+
+def has_status(statuses: Status, *names: str) -> np.ndarray:
+    """Which of many concrete statuses have one of the names."""
+    return np.isin(jax.tree.leaves(statuses)[0], [_code(getattr(Status, name)) for name in names])
 
 
 def status_sentence(name: str) -> str:

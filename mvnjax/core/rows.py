@@ -1,5 +1,6 @@
 """The likelihood pass with its results kept row by row."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from mvnjax.core.arrays import AnyArray, namespace, on_host
+from mvnjax.core.arrays import AnyArray, correlation, namespace, on_host, standard_deviations
 from mvnjax.core.blocks import Block, PatternBlocks
-from mvnjax.core.conditioning import condition
+from mvnjax.core.conditioning import condition, factor
+from mvnjax.core.flat import FlatPatterns, TooDelicate, is_light
 from mvnjax.core.likelihood import check_moments, standardised_normal
+from mvnjax.core.patterns import find_runs
 from mvnjax.core.prepare import as_table, row_blocks
 
 
@@ -27,10 +30,37 @@ class RowTerms(NamedTuple):
 def row_terms(mean: Any, cov: Any, x: Any) -> RowTerms:
     """NumPy arrays if every input is concrete, else traced ones."""
     table, observed, dtype = as_table(x)
+    if dtype == float and namespace(mean, cov, x) is np:
+        with contextlib.suppress(TooDelicate), np.errstate(all="ignore"):
+            if (terms := _light_terms(np.asarray(mean, float), np.asarray(cov, float), table.values)) is not None:
+                return terms
     blocks, seating = row_blocks(table, observed, 1, dtype)
     places = seating.places()
     terms = RowTerms(*(_by_row(term, places) for term in _terms_by_place(*check_moments(mean, cov, blocks), blocks)))
     return terms._replace(filled=namespace(terms.filled).where(observed, table.values.astype(dtype), terms.filled))
+
+
+def _light_terms(mean: np.ndarray, cov: np.ndarray, x: np.ndarray) -> RowTerms | None:
+    """In NumPy. None if the table is not light, or if there is a fault for the compiled pass to report."""
+    runs, p = find_runs(np.isnan(x)).widest_first(), x.shape[1]
+    if (mean.shape, cov.shape) != ((p,), (p, p)) or not is_light(runs, runs.sizes):
+        return None
+    sd, rows = standard_deviations(cov), x[runs.order]
+    normal, missing = factor(mean[None], correlation((cov + cov.T) / 2)), np.isnan(rows)
+    patterns, residual, variance = FlatPatterns(runs), np.where(missing, 0, (rows - mean) / sd), np.zeros(x.shape)
+    if not np.isfinite(normal.logdet + residual.sum()):
+        return None
+    entries, logs = patterns.fill(normal, residual)
+    variance.ravel()[patterns.cells] = entries[patterns.cell_entries]
+    logdet = normal.logdet + np.bincount(patterns.pivot_runs, logs, len(runs.sizes)) + 2 * ~runs.missing @ np.log(sd)
+    terms = (
+        np.where(missing, mean + sd * residual, rows),
+        variance * sd**2,
+        ((residual @ normal.whiten.T) ** 2).sum(1),
+        logdet.repeat(runs.sizes),
+    )
+    back = np.argsort(runs.order)
+    return RowTerms(*(term[back] for term in terms))
 
 
 def class_deviances(means: Array, covs: Array, x: Any) -> AnyArray:
