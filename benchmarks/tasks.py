@@ -43,11 +43,9 @@ def startup() -> Lines:
         "`from mvnjax import mlest`, after jax and equinox",
         duration(timed("import jax, equinox", "from mvnjax import mlest")),
     )
-    for name in "apple", "missvals":
-        yield (
-            f"first `mlest` on {name}",
-            duration(timed("from mvnjax import mlest, datasets", f"mlest(datasets.{name})")),
-        )
+    small = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import workloads"
+    first = timed(f"import jax, equinox, mvnjax; {small}; x = workloads.single('small')", "mvnjax.mlest(x)")
+    yield "first `mvnjax.mlest` on small, with the import of its modules", duration(first)
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(workloads.single("small")).add_prefix("x").to_csv(path := Path(folder, "small.csv"), index=False)
         ours, base = in_turn(
@@ -66,11 +64,11 @@ def recompiling() -> Lines:
         for seed in range(11):
             x = workloads.single(name, seed)
             records.clear()
-            with jax.log_compiles():
-                mvnjax.mlest(x[: round(len(x) * (1 - seed / 100))])
+            with jax.log_compiles(), jax.enable_x64(True):
+                mvnjax.fit(x[: round(len(x) * (1 - seed / 100))])
             compiled.append(any("Compiling" in text for text in records))
         assert compiled[0]
-        yield f"tables like {name}, up to 10% shorter, that compile again", f"{sum(compiled[1:])} of 10"
+        yield f"tables like {name}, up to 10% shorter, that `fit` compiles again", f"{sum(compiled[1:])} of 10"
 
 
 def nlm() -> Lines:

@@ -37,6 +37,13 @@ def test_one_table_under_many_weights():
     assert_each(fit_batch(table(), weights=weights), {i: mlest(table(), weights=w) for i, w in enumerate(weights)})
 
 
+def test_strongly_collinear_tables_are_as_accurate_as_the_rest():
+    stack, holes = np.stack([table(missing=0)] * 8), np.isnan(table(missing=0.15, seed=1))
+    stack[:, :, 3] = stack[:, :, 0] + stack[:, :, 1] + np.geomspace(0.5, 1e-3, 8)[:, None] * stack[:, :, 3]
+    stack[:, holes] = NAN
+    assert_each(fit_batch(stack), dict(enumerate(map(mlest, stack))))
+
+
 def test_bad_tables_change_nothing_for_the_others():
     stack = STACK.copy()
     stack[3, :, 0], stack[70, :, 1], stack[71, 4:], stack[199, 0, 0] = NAN, stack[70, :, 2], NAN, np.inf

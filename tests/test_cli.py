@@ -170,6 +170,7 @@ def test_the_compilation_cache(tmp_path, writable):
     home.mkdir() if writable else home.write_text("a file where the folder should be")
     env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     env |= {"XDG_CACHE_HOME": str(home), "HOME": str(home)}
-    done = run_python("-m", "mvnjax", "fit", "-", "--json", input=FRAME.to_csv(index=False), env=env)
-    assert_array_equal(json.loads(done.stdout)["muhat"], mlest(X).muhat)
+    arguments = "fit", "-", "--json", "--algorithm", "direct"  # EM would compile nothing on so small a table
+    done = run_python("-m", "mvnjax", *arguments, input=FRAME.to_csv(index=False), env=env)
+    assert_array_equal(json.loads(done.stdout)["muhat"], mlest(X, algorithm="direct").muhat)
     assert "arning" not in done.stderr and any(home.rglob("*-cache")) == writable

@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import NAN, conditional, deviance, em_step, moments, table
 
 import mvnjax
+from mvnjax.api.sample import Sample
 from mvnjax.core.gaussian import flatten
 from mvnjax.core.patterns import find_runs
 from mvnjax.core.problem import Problem
+from mvnjax.core.summed import PatternSums, SummedProblem, is_worth_summing
 
 
 def dropout(n, p):
@@ -34,13 +36,22 @@ def test_the_tables_reach_every_form_of_the_kernel():
     assert layouts["shared lanes"].depth > 1
 
 
-@pytest.mark.parametrize("name", TABLES)
-def test_one_pass_gives_the_deviance_and_the_em_update(name):
+FORMS = {
+    "blocks": lambda x: (Problem(mvnjax.prepare(x), np.float64(0)), jax.jit(Problem.evaluate)),
+    "flat": lambda x: (Sample.of(x).flat.problem(0), Problem.evaluate),
+    "sums": lambda x: (SummedProblem(jax.jit(PatternSums.of)(x, np.ones(len(x))), 0.0), jax.jit(Problem.evaluate)),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [(name, form) for name in TABLES for form in FORMS if form != "sums" or is_worth_summing(*TABLES[name].shape)],
+)
+def test_one_pass_gives_the_deviance_and_the_em_update(name, form):
     x = TABLES[name]
-    mean, cov = moments(x.shape[1])
-    blocks = mvnjax.prepare(x)
-    problem = Problem(blocks, np.float64(0))
-    point = jax.jit(Problem.evaluate)(problem, *blocks.columns.standardise(mean, cov))
+    (mean, cov), (problem, evaluate) = moments(x.shape[1]), FORMS[form](x)
+    blocks = problem.blocks
+    point = evaluate(problem, *blocks.columns.standardise(mean, cov))
     assert_allclose(-2 * (point.loglik - blocks.columns.log_jacobian()), deviance(mean, cov, x), rtol=1e-11)
     update = problem.moved(point, point.shift, point.excess - point.shift.T @ point.shift)
     got, want = blocks.columns.restore(*update), em_step(mean, cov, x)

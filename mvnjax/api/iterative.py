@@ -10,7 +10,6 @@ import numpy as np
 from mvnjax.api.job import Estimate, Job
 from mvnjax.api.sample import Sample
 from mvnjax.core.flat import TooDelicate
-from mvnjax.core.light import LightProblem
 from mvnjax.core.problem import Moments, Point, Problem
 from mvnjax.core.result import status_name
 from mvnjax.solvers.drive import solve_in_stretches, solve_lightly
@@ -21,11 +20,11 @@ from mvnjax.solvers.scipy_methods import SciPyMethod
 
 def iterate(job: Job) -> Estimate:
     """EM runs in NumPy on a light table. Everything else is compiled."""
-    sample, ridge = job.sample, np.float64(job.ridge)
+    sample = job.sample
     if type(job.choice.solver) is EM and sample.is_light:
         with contextlib.suppress(TooDelicate):
-            return _run(job, LightProblem(sample.flat, ridge), solve_lightly)
-    return _run(job, Problem(sample.blocks, ridge), solve_in_stretches)
+            return _run(job, sample.flat.problem(job.ridge), solve_lightly)
+    return _run(job, Problem(sample.blocks, np.float64(job.ridge)), solve_in_stretches)
 
 
 def _run(job: Job, problem: Problem, stretches: Callable[..., Iterator[tuple[State, np.ndarray]]]) -> Estimate:
@@ -66,7 +65,7 @@ def evaluate(sample: Sample, ridge: float, mean: np.ndarray, cov: np.ndarray) ->
 
     if sample.is_light:
         with contextlib.suppress(TooDelicate), np.errstate(all="ignore"):
-            return measure(LightProblem(sample.flat, np.float64(ridge)), Problem.evaluate)
+            return measure(sample.flat.problem(ridge), Problem.evaluate)
     return measure(Problem(sample.blocks, np.float64(ridge)), _evaluate)
 
 

@@ -1,8 +1,10 @@
 """The `mvnjax` command. Nothing heavy is imported until the arguments have been read."""
 
+import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from mvnjax.cli.arguments import BAD_INPUT, parse
 from mvnjax.errors import SingularCovarianceError, ValidationError
@@ -10,10 +12,25 @@ from mvnjax.errors import SingularCovarianceError, ValidationError
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Modules live as long as the process, so searching them for garbage only slows its start and its end."""
+    if "jax" in sys.modules:  # called from another program, whose collector is its own
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
-        from mvnjax.cli.commands import run
+        with _without_collecting():
+            from mvnjax.cli.commands import run
 
         return run(args)
     except KeyboardInterrupt:

@@ -10,7 +10,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from mvnjax.core.arrays import add_up, constant, dot, namespace, one_hot
+from mvnjax.core.arrays import AnyArray, add_up, constant, dot, namespace, one_hot
 from mvnjax.core.blocks import Block
 from mvnjax.core.kernels import IN_BOUNDS, cholesky, packing, sweep, take
 
@@ -27,7 +27,7 @@ class Normal(NamedTuple):
     inflation: Float[Array, ""]  # the largest variance inflation factor, Σ_jj Ω_jj
 
 
-def factor(mean: Float[Array, "G p"], cov: Float[Array, "p p"]) -> Normal:
+def factor(mean: AnyArray, cov: AnyArray) -> Normal:
     lower, whiten = cholesky(cov)
     precision = dot(whiten.T, whiten)
     logdet = 2 * namespace(cov).log(lower.diagonal()).sum()

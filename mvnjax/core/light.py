@@ -33,6 +33,9 @@ class FlatTable:
         self._entry_weights = run_weights[self._patterns.entry_runs]
         self._pivot_weights = run_weights[self._patterns.pivot_runs]
 
+    def problem(self, ridge: float) -> "LightProblem":
+        return LightProblem(self, np.float64(ridge))  # type: ignore[arg-type]
+
     def expected_sums(self, normal: Normal) -> Sums:
         means = normal.mean if len(normal.mean) == 1 else normal.mean[self._classes]
         residual = self._present * -means

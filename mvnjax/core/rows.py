@@ -30,7 +30,7 @@ class RowTerms(NamedTuple):
 def row_terms(mean: Any, cov: Any, x: Any) -> RowTerms:
     """NumPy arrays if every input is concrete, else traced ones."""
     table, observed, dtype = as_table(x)
-    if dtype == float and namespace(mean, cov, x) is np:
+    if dtype == np.float64 and namespace(mean, cov, x) is np:
         with contextlib.suppress(TooDelicate), np.errstate(all="ignore"):
             if (terms := _light_terms(np.asarray(mean, float), np.asarray(cov, float), table.values)) is not None:
                 return terms

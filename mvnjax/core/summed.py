@@ -34,17 +34,19 @@ class PatternSums(NamedTuple):
     products: Float[Array, "entries patterns"]  # packed; of the standardised rows, with a 1 appended
     columns: Columns
 
-    grouped = False  # type: ignore[misc]
-
     @classmethod
     def of(cls, x: Array, weights: Array) -> "PatternSums":
         table, observed, dtype = as_table(x, weights)
-        (values, weights, _, _), columns = standardise(table, observed, 1, dtype)
+        table, columns = standardise(table, observed, 1, dtype)
         p = x.shape[1]
-        rows, (row, column, _) = jnp.pad(values, [(0, 0), (0, 1)], constant_values=1).T, packing(p + 1)
+        rows, (row, column, _) = jnp.pad(table.values, [(0, 0), (0, 1)], constant_values=1).T, packing(p + 1)
         pattern = sum(observed[:, j].astype(np.int32) << j for j in range(p))
-        terms = take(rows, row) * take(rows, column) * weights
+        terms = take(rows, row) * take(rows, column) * jnp.asarray(table.weights)
         return cls(jnp.zeros((2**p, len(row)), dtype).at[pattern].add(terms.T, **IN_BOUNDS).T, columns)
+
+    @property
+    def grouped(self) -> bool:
+        return False
 
     @property
     def p(self) -> int:
@@ -96,11 +98,8 @@ def _pass(
 
 def _contract(a: Array, b: Array) -> Array:
     """aᵀb over the first two axes. Written out, XLA would compute each factor again for each term."""
-
-    def term(j: Array | int) -> Array:
-        return row_of(a, j)[:, None] * row_of(b, j)
-
-    return lax.fori_loop(0, len(a), lambda j, total: total + term(j), jnp.zeros_like(term(0)))
+    zero = jnp.zeros((a.shape[1], *b.shape[1:]), a.dtype)
+    return lax.fori_loop(0, len(a), lambda j, total: total + row_of(a, j)[:, None] * row_of(b, j), zero)
 
 
 @_pass.def_vmap

@@ -52,7 +52,7 @@ def solve_lightly(solver: EM, problem: LightProblem, start: Moments | None) -> I
     state = solver.init(problem, start)
     fault = problem.fault(Status.running)
     while state.status is Status.running:
-        trace = []
+        trace: list[Array] = []
         with np.errstate(all="ignore"):  # as in XLA, a step that fails gives NaN
             while state.status is Status.running and len(trace) < _LONGEST_STRETCH:
                 state = solver.step(problem, state)

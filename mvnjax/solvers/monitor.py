@@ -80,7 +80,7 @@ class Monitor(NamedTuple):
         size = point.gradient_norm()
         stuck = (size >= 0.9 * self.smallest) & (size <= 10 * noise)
         jitter = when(stuck, lambda: larger(self.jitter, _largest_move(problem, point)), 0 * self.idle)
-        return Monitor(amplification, *choose(stuck, (self.smallest, self.idle + 1), (size, 0 * self.idle)), jitter)
+        return Monitor(amplification, choose(stuck, self.smallest, size), stuck * (self.idle + 1), jitter)
 
     def verdict(self, problem: Problem, point: Point, proposal: Array, tol: ArrayLike, out_of_steps: Array) -> Status:
         """The status at `point`, where `proposal` is the length of the solver's own next step."""
