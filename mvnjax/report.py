@@ -24,13 +24,17 @@ class Report(NamedTuple):
     facts: dict[str, str]
     grids: Sequence[Grid] = ()
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    def _paragraphs(self) -> list[str]:
+        return [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
 
     def text(self) -> str:
         width = max(map(len, self.facts), default=0)
         facts = [f"{name:<{width}}  {printable(value)}" for name, value in self.facts.items()]
         parts = ["\n".join([self.title, "=" * len(self.title), *facts])]
         parts += [panel for grid in self.grids for panel in _panels(grid)]
-        parts += [textwrap.fill(printable(note), _LINE, break_on_hyphens=False) for note in self.notes]
+        parts += [textwrap.fill(printable(note), _LINE, break_on_hyphens=False) for note in self._paragraphs()]
         return "\n\n".join(parts)
 
     def html(self) -> str:
@@ -45,7 +49,7 @@ class Report(NamedTuple):
             return f"<table>{tag('caption', caption)}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
         parts = [table(self.title, (), list(self.facts.items())), *(table(*grid) for grid in self.grids)]
-        return f"<div>{''.join([*parts, *(tag('p', note) for note in self.notes)])}</div>"
+        return f"<div>{''.join([*parts, *(tag('p', note) for note in self._paragraphs())])}</div>"
 
 
 class Reported:

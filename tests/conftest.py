@@ -4,14 +4,28 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Compiling takes most of the suite's time, and LLVM's optimiser half of that. XLA's own passes still run.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# Compiling takes most of the suite's time. It is several times as quick without LLVM's optimiser and, where
+# there is still a choice, with the older code generator. One test in test_transforms.py uses neither.
+QUICK = "--xla_backend_optimization_level=0 " + "--xla_cpu_use_fusion_emitters=false " * (jax.__version__ == "0.10.2")
+os.environ["XLA_FLAGS"] = QUICK + os.environ.get("XLA_FLAGS", "")
 
 # Most tests compare in float64. Those about JAX's default turn it off again.
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """No table counts as light, so `mlest` takes the route of a large one."""
+    monkeypatch.setattr("mvnjax.core.flat._WORTH_COMPILING", 0)
+
+
+@pytest.fixture(params=["light", "compiled"])
+def either_route(request):
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
 
 
 @pytest.fixture(scope="session", autouse=True)

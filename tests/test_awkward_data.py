@@ -15,6 +15,8 @@ from mvnjax import (
     mlest,
 )
 
+pytestmark = pytest.mark.usefixtures("either_route")
+
 
 def frame(x):
     return pd.DataFrame(x, columns=list("abcd"))

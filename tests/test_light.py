@@ -7,19 +7,17 @@ from numpy.testing import assert_allclose
 from oracles import MURRAY, NAN, distance, moments, table
 
 from mvnjax import little_mcar_test, mlest, mlest_grouped
-from mvnjax.core import flat
 from mvnjax.core.rows import row_terms
 
 X = table()
 
 
 @pytest.fixture
-def both(monkeypatch):
+def both(request):
     def both(call):
         light = call()
-        with monkeypatch.context() as patch:
-            patch.setattr(flat, "_WORTH_COMPILING", 0)
-            return light, call()
+        request.getfixturevalue("compiled")
+        return light, call()
 
     return both
 

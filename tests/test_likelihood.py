@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import NAN, conditional, deviance, em_step, moments, table
 
 import mvnjax
-from mvnjax.api.sample import Sample
 from mvnjax.core.gaussian import flatten
+from mvnjax.core.light import FlatTable
 from mvnjax.core.patterns import find_runs
 from mvnjax.core.problem import Problem
 from mvnjax.core.summed import PatternSums, SummedProblem, is_worth_summing
+from mvnjax.core.table import Table
 
 
 def dropout(n, p):
@@ -38,7 +39,7 @@ def test_the_tables_reach_every_form_of_the_kernel():
 
 FORMS = {
     "blocks": lambda x: (Problem(mvnjax.prepare(x), np.float64(0)), jax.jit(Problem.evaluate)),
-    "flat": lambda x: (Sample.of(x).flat.problem(0), Problem.evaluate),
+    "flat": lambda x: (FlatTable(Table(x), find_runs(np.isnan(x)), 1).problem(0), Problem.evaluate),
     "sums": lambda x: (SummedProblem(jax.jit(PatternSums.of)(x, np.ones(len(x))), 0.0), jax.jit(Problem.evaluate)),
 }
 

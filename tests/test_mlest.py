@@ -107,7 +107,7 @@ def test_summary():
     assert ["worms", "-0.895", "1.000"] in lines
 
 
-def test_float64_whatever_the_jax_setting():
+def test_float64_whatever_the_jax_setting(either_route):
     with jax.enable_x64(False):
         fit = mlest(table())
         assert not jax.config.jax_enable_x64

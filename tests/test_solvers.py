@@ -70,14 +70,14 @@ def test_a_start_far_away_and_one_at_the_answer(algorithm):
     assert mlest(x, algorithm=algorithm, start=(cold.muhat, cold.sigmahat)).n_iter < cold.n_iter
 
 
-def test_the_likelihood_never_falls():
+def test_the_likelihood_never_falls(either_route):
     for x in datasets.missvals, table(60, 4, 0.45, 3):
         fit = mlest(x, algorithm="em")
         assert len(fit.trace) == fit.n_iter + 1 > 20
         assert np.diff(fit.trace).min() > -1e-9
 
 
-def test_slow_em_is_not_taken_for_convergence():
+def test_slow_em_is_not_taken_for_convergence(either_route):
     """The closed form is exact here, and plain EM gains about one digit in 100,000 steps."""
     x = table(2000, 4, 0)
     x[np.argsort(x[:, 0])[12:], 3] = NAN
@@ -87,7 +87,7 @@ def test_slow_em_is_not_taken_for_convergence():
         assert fit.converged and distance(fit, exact) < allowed
 
 
-def test_a_tolerance_beyond_rounding_ends():
+def test_a_tolerance_beyond_rounding_ends(either_route):
     fit = mlest(table(), tol=0)
     assert fit.converged and fit.n_iter < 100
     assert distance(em_step(fit.muhat, fit.sigmahat, table()), fit) < 1e-13
@@ -102,7 +102,7 @@ def test_a_bound_that_is_hit_is_reported():
 
 @pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B", "Powell", None])
 @pytest.mark.parametrize("variance", [None, 1.0, 2.5])
-def test_never_the_saddle(method, variance):
+def test_never_the_saddle(method, variance, either_route):
     start = None if variance is None else (np.zeros(2), variance * np.eye(2))
     fit = mlest(MURRAY, method=method, start=start)
     assert fit.converged

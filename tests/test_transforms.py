@@ -1,5 +1,6 @@
 """`fit` under jit, vmap and scan, in float32, and lowered for accelerators."""
 
+import os
 import re
 
 import jax
@@ -112,7 +113,7 @@ def test_gaussian_trains_as_a_term_of_a_loss():
     assert distance(jax.lax.scan(step, (model, optimizer.init(model)), length=1500)[0][0], want) < 1e-2
 
 
-def test_new_limits_and_ridge_compile_nothing(caplog):
+def test_new_limits_and_ridge_compile_nothing(caplog, compiled):
     x = table()
     fit(x), mlest(x)
     with jax.log_compiles():
@@ -121,6 +122,19 @@ def test_new_limits_and_ridge_compile_nothing(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda value: value + 1)(1)
         assert "Compiling" in caplog.text
+
+
+def test_the_compiler_with_its_default_settings():
+    script = """
+import jax, numpy as np, mvnjax
+jax.config.update("jax_enable_x64", True)
+rng = np.random.default_rng(0)
+x = np.where(rng.random((600, 20)) < 0.15, np.nan, rng.standard_normal((600, 20)).cumsum(1))
+np.testing.assert_allclose(mvnjax.fit(x).cov, mvnjax.mlest(x).sigmahat, rtol=1e-6)
+np.testing.assert_allclose(mvnjax.fit_batch(x[None, :, :3]).cov[0], mvnjax.mlest(x[:, :3]).sigmahat, rtol=1e-6)
+assert mvnjax.r.mlest(mvnjax.datasets.apple).iterations == 34
+"""
+    run_python("-c", script, env=os.environ | {"XLA_FLAGS": ""})
 
 
 def test_several_vmapped_fits_in_one_program_do_not_hang():

@@ -21,9 +21,9 @@ from mvnjax.solvers.scipy_methods import SciPyMethod
 def iterate(job: Job) -> Estimate:
     """EM runs in NumPy on a light table. Everything else is compiled."""
     sample = job.sample
-    if type(job.choice.solver) is EM and sample.is_light:
+    if type(job.choice.solver) is EM and (light := sample.light_problem(job.ridge)):
         with contextlib.suppress(TooDelicate):
-            return _run(job, sample.flat.problem(job.ridge), solve_lightly)
+            return _run(job, light, solve_lightly)
     return _run(job, Problem(sample.blocks, np.float64(job.ridge)), solve_in_stretches)
 
 
@@ -63,9 +63,9 @@ def evaluate(sample: Sample, ridge: float, mean: np.ndarray, cov: np.ndarray) ->
         point = jax.tree.map(np.asarray, evaluate(problem, *columns.standardise(mean, cov)))
         return float(point.loglik - columns.log_jacobian()), float(point.gradient_norm())
 
-    if sample.is_light:
+    if light := sample.light_problem(ridge):
         with contextlib.suppress(TooDelicate), np.errstate(all="ignore"):
-            return measure(sample.flat.problem(ridge), Problem.evaluate)
+            return measure(light, Problem.evaluate)
     return measure(Problem(sample.blocks, np.float64(ridge)), _evaluate)
 
 

@@ -93,9 +93,7 @@ class MCARTestResult(Reported):
             "Not rejecting does not prove MCAR: the test compares only the patterns' means, "
             "and cannot see a dependence on the values that are missing."
         )
-        return Report(
-            "Little's MCAR test", facts, (), [verdict, caveat, *(f"Warning: {text}" for text in self.warnings)]
-        )
+        return Report("Little's MCAR test", facts, (), [verdict, caveat], self.warnings)
 
 
 def little_mcar_test(

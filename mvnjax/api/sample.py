@@ -11,7 +11,7 @@ from mvnjax.core.arrays import on_host, one_hot
 from mvnjax.core.blocks import PatternBlocks
 from mvnjax.core.columns import observed_variances
 from mvnjax.core.flat import is_light
-from mvnjax.core.light import FlatTable
+from mvnjax.core.light import FlatTable, LightProblem
 from mvnjax.core.patterns import find_runs, monotone_order
 from mvnjax.core.prepare import host_blocks
 from mvnjax.core.table import Table
@@ -99,14 +99,11 @@ class Sample:
     def blocks(self) -> PatternBlocks:
         return host_blocks(self.table, self.runs, self.n_classes, np.dtype(float))
 
-    @property
-    def is_light(self) -> bool:
-        """Whether to work on `flat` rather than on `blocks`."""
-        return is_light(self.runs, np.minimum(self.runs.sizes, self.p + 1))
-
-    @cached_property
-    def flat(self) -> FlatTable:
-        return FlatTable(self.table, self.runs, self.n_classes)
+    def light_problem(self, ridge: float) -> LightProblem | None:
+        """The problem in NumPy, if the table is light enough for that."""
+        if not is_light(self.runs, np.minimum(self.runs.sizes, self.p + 1)):
+            return None
+        return FlatTable(self.table, self.runs, self.n_classes).problem(ridge)
 
     @cached_property
     def monotone_order(self) -> np.ndarray | None:

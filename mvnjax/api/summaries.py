@@ -30,7 +30,7 @@ def estimate_report(solution: "MVNSolution", errors: StandardErrors | None) -> R
     if errors:
         table["SE of SD"] = _numbers(np.diagonal(errors.cov) / (2 * sd), sd)
     grids = [_by_variable("", solution.columns, list(table.items())), *_correlations(solution, errors, [""])]
-    return Report("Multivariate normal estimate", _facts(solution, errors), grids, _notes(solution))
+    return Report("Multivariate normal estimate", _facts(solution, errors), grids, _notes(solution), solution.warnings)
 
 
 def grouped_report(solution: "GroupedSolution", errors: StandardErrors | None) -> Report:
@@ -55,7 +55,7 @@ def grouped_report(solution: "GroupedSolution", errors: StandardErrors | None) -
     )
     title = f"Multivariate normal estimate for {counted(len(labels), 'class')}"
     facts = _facts(solution, errors) | {"Covariance": "shared" if solution.equal_cov else "one for each class"}
-    return Report(title, facts, grids, _notes(solution))
+    return Report(title, facts, grids, _notes(solution), solution.warnings)
 
 
 def _numbers(values: np.ndarray, units: np.ndarray) -> list[str]:
@@ -105,5 +105,4 @@ def _correlations(solution: "Solution", errors: StandardErrors | None, wheres: l
 
 
 def _notes(solution: "Solution") -> list[str]:
-    wide = ["The correlations are too many to print: see correlation_matrix."] * (solution.p > _MOST_CORRELATED)
-    return [*wide, *(f"Warning: {text}" for text in solution.warnings)]
+    return ["The correlations are too many to print: see correlation_matrix."] * (solution.p > _MOST_CORRELATED)

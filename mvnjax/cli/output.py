@@ -34,8 +34,7 @@ def show(result: Report | dict[str, Any], warnings: Iterable[object]) -> None:
     if isinstance(result, dict):
         text = json.dumps(result | {"warnings": texts}, allow_nan=False)
     else:
-        notes = [note for note in result.notes if not note.startswith("Warning: ")]
-        text = result._replace(notes=[*notes, *(f"Warning: {for_shell(text)}" for text in texts)]).text()
+        text = result._replace(warnings=list(map(for_shell, texts))).text()
     if isinstance(result, dict) or not (sys.stdout.isatty() and sys.stderr.isatty()):
         for warning in texts:
             tell("warning", warning)

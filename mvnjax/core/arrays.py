@@ -44,7 +44,7 @@ def unmasked(array: Any) -> np.ndarray:
 
 def dot(a: AnyArray, b: AnyArray) -> AnyArray:
     """`a @ b` at full precision, which float32 products on GPU and TPU do not get by default."""
-    if type(a) is type(b) is np.ndarray and b.ndim <= 2 >= a.ndim:
+    if type(a) is type(b) is np.ndarray and max(a.ndim, b.ndim) <= 2:
         return a.dot(b)  # the quickest call for small arrays
     if namespace(a, b) is np:
         return a @ b
@@ -92,7 +92,7 @@ def one_hot(classes: AnyArray, n_classes: int) -> AnyArray:
 
 
 def choose(condition: AnyArray, if_true: Any, if_false: Any) -> Any:
-    """`where` over two pytrees of the same structure."""
+    """`where` over two pytrees of the same structure. For one concrete truth value it is a plain `if`."""
     if type(condition) in (bool, np.bool_):
         return if_true if condition else if_false
     if type(condition) is np.ndarray:
