@@ -36,3 +36,5 @@ def private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    yield
+    jax.clear_caches()  # else pytest's last garbage collection outlasts the workers' grace period

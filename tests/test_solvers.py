@@ -9,6 +9,9 @@ from oracles import MURRAY, NAN, deviance, distance, em_step, plain_em, staircas
 
 import mvnjax
 from mvnjax import datasets, mlest
+from mvnjax.api.sample import Sample
+from mvnjax.core.result import status_name
+from mvnjax.solvers.monitor import Monitor
 
 PROBLEMS = {
     "apple": datasets.apple,
@@ -85,6 +88,17 @@ def test_slow_em_is_not_taken_for_convergence(either_route):
     for options, allowed in ({}, 1e-6), ({"tol": 1e-3}, 1e-2):
         fit = mlest(x, algorithm="em", **options)
         assert fit.converged and distance(fit, exact) < allowed
+
+
+@pytest.mark.parametrize(("response", "status"), [(0.05, "converged"), (1e-7, "singular")], ids=["curved", "flat"])
+def test_a_gradient_lost_in_rounding_is_a_maximum_only_where_the_likelihood_curves(response, status):
+    problem = Sample.of(table()).light_problem(0)
+    point = problem.evaluate(np.zeros((1, 4)), np.eye(4))
+    point = point._replace(shift=np.full((1, 4), 1e-7), excess=np.zeros((4, 4)), inflation=np.float64(1e9))
+    monitor = Monitor.start(np.dtype(float)).observe(problem, point, np.array([0.1]), np.array([response]))
+    for _ in range(10):
+        monitor = monitor.observe(problem, point, np.array([1e-5]), np.array([1e-7]))
+    assert status_name(monitor.verdict(problem, point, 1e-5, 1e-8, False)) == status
 
 
 def test_a_tolerance_beyond_rounding_ends(either_route):

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, inner, larger, namespace, norm, ratio, smaller
+from mvnjax.core.arrays import AnyArray, choose, dot, inner, larger, namespace, norm, ratio, smaller
 from mvnjax.core.problem import Moments, Point, Problem, as_vector, from_vector
 from mvnjax.core.result import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
@@ -98,7 +98,7 @@ class EM(Solver):
 
         direction = history.direction(descent, _lengthening(problem, point))
         correction, size = direction - descent, norm(descent)
-        wanted, longest = norm(correction), _longest(problem)
+        wanted, longest = norm(correction), _longest(problem, point.inflation)
         radius = choose(accepted, smaller(2 * old.radius, longest), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
         length = choose(accepted | (radius > 0.1 * size), smaller(wanted, radius), 0)
@@ -119,9 +119,12 @@ class EM(Solver):
         )
 
 
-def _longest(problem: Problem) -> float:
-    """The longest correction. It is short, so that no step leaves the hill that plain EM would climb."""
-    return min(max(problem.blocks.p / 40, 0.1), 0.5)
+def _longest(problem: Problem, inflation: AnyArray = 1.0) -> AnyArray:
+    """The longest correction. It is short, so that no step leaves the hill that plain EM would climb.
+
+    A covariance that is already thin may have far to shrink.
+    """
+    return choose(inflation > 1e4, 0.5, min(max(problem.blocks.p / 40, 0.1), 0.5))
 
 
 def _em_step(point: Point) -> Float[Array, " q"]:

@@ -72,13 +72,15 @@ class Monitor(NamedTuple):
 
     def observe(self, problem: Problem, point: Point, step: Array, change: Array) -> "Monitor":
         """Take in the latest step, the change of gradient over it, and the best point after it."""
-        noise, length, response = rounding(point), norm(step), norm(change)
+        noise, length, response, size = rounding(point), norm(step), norm(change), point.gradient_norm()
+        short, drowned = length < _LOCAL, size <= 10 * noise
         curvature = larger(inner(step, change), 0.1 * length * response)
-        shown = choose(response > noise, length**2 / curvature, 1)
-        amplification = choose(length < _LOCAL, choose(shown > self.amplification, shown, self.amplification), 1)
+        shown = choose((response > noise) | ~short, length**2 / curvature, 1)
+        # A long step usually makes the past irrelevant. But where the likelihood levels off towards a
+        # singular matrix, the gradient drowns in rounding, and only long steps show how flat it is.
+        amplification = choose(short | drowned, choose(shown > self.amplification, shown, self.amplification), 1)
 
-        size = point.gradient_norm()
-        stuck = (size >= 0.9 * self.smallest) & (size <= 10 * noise)
+        stuck = drowned & (size >= 0.9 * self.smallest)
         jitter = when(stuck, lambda: larger(self.jitter, _largest_move(problem, point)), 0 * self.idle)
         return Monitor(amplification, choose(stuck, self.smallest, size), stuck * (self.idle + 1), jitter)
 
