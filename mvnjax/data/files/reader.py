@@ -22,8 +22,10 @@ from mvnjax.data.files.stored import STATISTICAL, ParquetSource, SheetSource, St
 from mvnjax.data.files.text import TextSource
 from mvnjax.data.frames import Labelled, as_rows, choose_columns
 from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.threads import threaded_map
 from mvnjax.wording import named
 
+_WORTH_THREADS = 200_000  # rows
 _BY_SUFFIX: dict[str, Callable[..., Source]] = {
     **dict.fromkeys((".xlsx", ".xlsm"), SheetSource),
     **dict.fromkeys((".parquet", ".pq"), ParquetSource),
@@ -141,9 +143,7 @@ class TableFile:
                 self.source.decimal = self.options.decimal or find_decimal(
                     frame.iloc[:1000, parsed_columns].to_numpy(object).flat
                 )
-            parsed = {j: self.vocabulary.parse(frame[j], self.source.decimal) for j in parsed_columns}
-            for j, tally in tallies.items():
-                tally.add(parsed[j], frame[j], start)
+            parsed = self._parse(frame, tallies, start)
             if start == 0:
                 self._choose_positions(tallies)
             for j, tally in tallies.items():
@@ -159,6 +159,17 @@ class TableFile:
         if start == 0:
             raise ValidationError("The file has no rows of data.")
         self.notes = [MVNWarning(text) for text in self.source.notes + self._remarks(tallies, start)]
+
+    def _parse(self, frame: pd.DataFrame, tallies: dict[int, _Tally], start: int) -> dict[int, Parsed]:
+        """The numbers of each tallied column, which are added to its tally."""
+        columns = {j: frame[j] for j in tallies}
+
+        def parse(j: int) -> tuple[int, Parsed]:
+            parsed = self.vocabulary.parse(columns[j], self.source.decimal or ".")
+            tallies[j].add(parsed, columns[j], start)
+            return j, parsed
+
+        return dict(threaded_map(parse, columns) if len(frame) > _WORTH_THREADS else map(parse, columns))
 
     def join(self, chunks: list[Chunk]) -> tuple[Labelled, np.ndarray | None, np.ndarray | None]:
         """The whole table, its weights and its labels."""

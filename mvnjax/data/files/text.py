@@ -25,7 +25,8 @@ from mvnjax.wording import counted
 _CHARACTERS_AT_ONCE, _MOST_THREADS = 2**23, 4
 _WHOLE_BYTES = 2**28  # a larger file is always read in blocks, which also shows progress
 _SCAN_BYTES = 2**19  # these stay in the cache while they are searched
-_HEAD_CHARACTERS, _HEAD_LINES, _HEAD_CELLS = 2**22, 1000, 4000
+_HEAD_CHARACTERS, _HEAD_LINES, _HEAD_CELLS = 2**22, 1000, 1500
+_DECIMAL_CELLS = 40_000  # the most that are searched for the decimal mark
 # A tab, semicolon or bar that splits every line alike is rarely there by chance.
 _DELIMITERS = {"\t": 4, ";": 4, "|": 4, ",": 1, SPACES: 1}
 _QUOTED = r'"(?:[^"]|"")*"'
@@ -45,7 +46,7 @@ class TextSource(Source):
         self.notes += notes
         self._above = lines[: self.first_line - 1]
         cells = (cell for record in _sound(lines[len(self._above) :], self.delimiter) for cell in record.cells)
-        self.decimal = options.decimal or find_decimal(islice(cells, 10 * _HEAD_CELLS), self.delimiter != ";")
+        self.decimal = options.decimal or find_decimal(islice(cells, _DECIMAL_CELLS), self.delimiter != ";")
 
     @property
     def encoding(self) -> str:
