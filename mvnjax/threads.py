@@ -6,8 +6,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_STRIP = 2**17  # cells; a megabyte stays in the cache
+_WORTH_THREADS = 8  # strips
 
 
 def threaded_map(work: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
@@ -24,3 +29,16 @@ def threaded_map(work: Callable[[Item], Result], items: Iterable[Item], most: in
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def over_strips(work: Callable[[slice], Result], rows: int, width: int) -> Iterator[Result]:
+    """`work` on each strip of a table's rows, in order. The strips do not depend on the number of cores."""
+    length = max(1, _STRIP // max(1, width))
+    strips = [slice(at, at + length) for at in range(0, rows, length)]
+    return threaded_map(work, strips) if len(strips) > _WORTH_THREADS else map(work, strips)
+
+
+def fill_strips(target: np.ndarray, source: Callable[[slice], np.ndarray], width: int) -> np.ndarray:
+    """`target`, with each strip of its rows set to `source(strip)`."""
+    deque(over_strips(lambda rows: np.copyto(target[rows], source(rows)), len(target), width), maxlen=0)
+    return target

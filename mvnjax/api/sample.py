@@ -14,7 +14,7 @@ from mvnjax.core.flat import is_light
 from mvnjax.core.light import FlatTable, LightProblem
 from mvnjax.core.patterns import find_runs, monotone_order
 from mvnjax.core.prepare import host_blocks
-from mvnjax.core.table import Table
+from mvnjax.core.table import Table, run_weights
 from mvnjax.data.checks import as_weights, check_finite, check_fittable
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import Labelled
@@ -34,12 +34,12 @@ class Sample:
         self.row_classes: np.ndarray | None = None  # of `rows`, those of weight 0 included
         self.notes: list[MVNWarning] = []
         runs = find_runs(np.isnan(table.values), table.classes)
-        weights = runs.sizes if table.weights is None else np.add.reduceat(table.weights[runs.order], runs.starts)
+        weights = run_weights(table, runs)
         empty = runs.widths == self.p
         if empty.any():
             self.notes.append(MVNWarning(f"Dropped {counted(weights[empty].sum(), 'row')} with no value."))
             runs, weights = runs.select(np.flatnonzero(~empty)), weights[~empty]
-        self.runs, self.run_weights = runs, weights.astype(float)
+        self.runs, self.run_weights = runs, weights
         self.n = float(weights.sum())
 
     @classmethod

@@ -84,13 +84,12 @@ class FlatPatterns:
         if is_delicate(normal):
             raise TooDelicate
         precision = np.asarray(normal.precision)
-        packed, roots = precision.take(self.entries), [np.empty(0)]
+        packed, pivots = precision.take(self.entries), [np.empty(0)]
         for line, own, pattern, row, column in self._pivots:
             vector = packed[line]
-            roots.append(np.sqrt(vector[own]))
+            pivots.append(vector[own])
             packed[line], vector[own] = 0.0, -1.0
-            vector /= roots[-1][pattern]
-            packed[: len(row)] -= vector.take(row) * vector.take(column)
+            packed[: len(row)] -= (vector / pivots[-1][pattern])[row] * vector[column]
         pull = residual.dot(precision).ravel()
         residual.ravel()[self.cells] = np.bincount(self._target, packed.take(self._links) * pull.take(self._partners))
-        return -packed, 2 * np.log(np.concatenate(roots))
+        return -packed, np.log(np.concatenate(pivots))

@@ -4,6 +4,7 @@ At a maximum the slope F(θ, data) is zero, so θ moves by −H⁻¹ ∂F with H
 there does not matter, and none of its iterations are stored.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -65,7 +66,8 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     _, (push, direct) = jax.jvp(lambda data: slope_and_loglik(moments, data), (problem,), (tangents[0],))
     push = jax.tree.map(lambda part: jnp.where(converged, -part, 0), push)
-    move = unwhiten(lax.custom_linear_solve(curvature, push, _conjugate_gradients, symmetric=True))
+    solve = partial(_conjugate_gradients, fixed.hidden_odds(frame))
+    move = unwhiten(lax.custom_linear_solve(curvature, push, solve, symmetric=True))
     indirect = _prior_slope(problem, moments, move, converged)
     return estimate, choose(converged, (*move, direct + indirect), (0, 0, 0))
 
@@ -76,9 +78,14 @@ def _prior_slope(problem: Problem, moments: Moments, move: Moments, converged: A
     return ridge / 2 * jax.jvp(lambda cov: problem.penalty(factor(moments.mean, cov)), (moments.cov,), (move.cov,))[1]
 
 
-def _conjugate_gradients(product: Any, target: Moments) -> Moments:
-    """Solve with a matrix known by its products. Whitening has done the preconditioning."""
+def _conjugate_gradients(odds: Float[Array, "p p"], product: Any, target: Moments) -> Moments:
+    """Solve with a matrix known by its products, preconditioned by `Problem.hidden_odds`."""
     flat, unravel = ravel_pytree(target)
+
+    def guess(vector: Array) -> Array:
+        mean, cov = unravel(vector)
+        return vector + ravel_pytree(Moments(dot(mean, odds), dot(cov, odds) + dot(odds, cov)))[0]
+
     size = jnp.abs(flat).max()
     tol = np.finfo(flat.dtype).eps ** 0.6
     solution, _ = cg(
@@ -86,5 +93,6 @@ def _conjugate_gradients(product: Any, target: Moments) -> Moments:
         ratio(flat, size),
         tol=tol,
         maxiter=_MOST_PRODUCTS,
+        M=guess,
     )
     return unravel(solution * size)

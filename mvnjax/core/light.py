@@ -27,11 +27,11 @@ class FlatTable:
         observed, self.p, self._patterns = ~np.isnan(table.values), table.values.shape[1], FlatPatterns(runs)
         (values, weights, self._classes, _), self.columns = standardise(table, observed, n_classes, self.dtype)
         assert weights is not None
-        root, run_weights = np.sqrt(weights)[:, None], np.add.reduceat(weights, runs.starts)
+        root, by_run = np.sqrt(weights)[:, None], np.add.reduceat(weights, runs.starts)
         self._values, self._present = values * root, observed * root
-        self._membership, self._weight = one_hot(self._classes, n_classes) * root.T, run_weights.sum()
-        self._entry_weights = run_weights[self._patterns.entry_runs]
-        self._pivot_weights = run_weights[self._patterns.pivot_runs]
+        self._membership, self._weight = one_hot(self._classes, n_classes) * root.T, by_run.sum()
+        self._entry_weights = by_run[self._patterns.entry_runs]
+        self._pivot_weights = by_run[self._patterns.pivot_runs]
 
     def problem(self, ridge: float) -> "LightProblem":
         return LightProblem(self, np.float64(ridge))  # type: ignore[arg-type]

@@ -113,6 +113,15 @@ class Problem(NamedTuple):
             larger(normal.inflation, 1e-8 * collapse.max()),
         )
 
+    def hidden_odds(self, point: Point) -> Float[Array, "p p"]:
+        """E, such that the inverse curvature takes a whitened (a, B) to about (a + aE, B + BE + EB).
+
+        A missing cell hides one whitened direction, its column of L⁻¹. Along it, a step should be longer by
+        the odds that the cell is missing.
+        """
+        odds = ratio(self.missing_odds, (point.whiten * point.whiten).sum(0))
+        return dot(point.whiten * odds, point.whiten.T)
+
     def moved(self, point: Point, shift: Array, change: Array) -> Moments:
         """Where the whitened move (shift, change) leads from a point."""
         return Moments(

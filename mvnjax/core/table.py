@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.core.arrays import AnyArray, ratio
-from mvnjax.core.patterns import Runs, positions
+from mvnjax.core.patterns import Runs
+from mvnjax.threads import over_strips
 
-_CELLS_AT_ONCE = 2**16  # half a megabyte, which stays in the cache
 _WORTH_SAVING = 256  # rows; a pass over fewer costs less than summing them
 
 
@@ -22,6 +22,12 @@ class Table(NamedTuple):
     def select(self, rows: np.ndarray | slice) -> "Table":
         values, weights, classes = (None if part is None else part[rows] for part in self[:3])
         return Table(values, weights, classes, self.offset)
+
+
+def run_weights(table: Table, runs: Runs) -> np.ndarray:
+    if table.weights is None:
+        return runs.sizes.astype(float)
+    return np.add.reduceat(table.weights[runs.order], runs.starts, dtype=float)
 
 
 def compress(table: Table, runs: Runs) -> tuple[Table, Runs]:
@@ -56,27 +62,28 @@ def compress(table: Table, runs: Runs) -> tuple[Table, Runs]:
 def _moments_around(anchors: np.ndarray, table: Table, runs: Runs) -> tuple[np.ndarray, ...]:
     """Each run's weight, its mean less its anchor, and its covariance (0 at missing columns).
 
-    Runs are cut into pieces of one length, so that a stack of pieces is one matrix product.
+    Runs are cut into pieces of one length, so that a stack of pieces is one matrix product. A run's last
+    piece is filled up with its anchor, which adds nothing to the sums.
     """
     count, p = anchors.shape
-    length = max(64, 2 * p)
+    length, starts = max(64, 2 * p), runs.starts
     n_pieces = -(-runs.sizes // length)
-    run_of = np.repeat(np.arange(count), n_pieces)
-    begins = runs.starts[run_of] + length * positions(n_pieces)
-    ends = (runs.starts + runs.sizes)[run_of]
-    weight, total, scatter = np.zeros(count), np.zeros((count, p)), np.zeros((count, p, p))
-    stack = max(1, _CELLS_AT_ONCE // (length * p))
-    for at in range(0, len(run_of), stack):
-        owner, end = run_of[at : at + stack], ends[at : at + stack, None]
-        places = begins[at : at + stack, None] + np.arange(length)
-        index = runs.order.take(np.minimum(places, end - 1))
-        weights = (places < end) * (1.0 if table.weights is None else table.weights.take(index))
-        rows = table.values.take(index, axis=0)
-        rows -= anchors[owner, None]
-        cuts = np.flatnonzero(np.diff(owner, prepend=-1))
-        weight[owner[cuts]] += np.add.reduceat(weights.sum(1), cuts)
-        total[owner[cuts]] += np.add.reduceat((weights[:, None] @ rows)[:, 0], cuts)
-        scatter[owner[cuts]] += np.add.reduceat((rows * weights[..., None]).mT @ rows, cuts)
+    owners, padding = np.arange(count).repeat(n_pieces), n_pieces * length - runs.sizes
+    pieces = np.insert(runs.order, (starts + runs.sizes).repeat(padding), runs.order[starts].repeat(padding))
+    pieces = pieces.reshape(-1, length)
+
+    def sums(stack: slice) -> tuple[slice, np.ndarray, np.ndarray]:
+        owner, rows = owners[stack], table.values.take(pieces[stack], axis=0)
+        rows -= anchors[owner, None].repeat(length, 1)  # quicker than broadcasting a short row
+        weighted = rows if table.weights is None else rows * table.weights.take(pieces[stack])[..., None]
+        cuts = owner.searchsorted(np.arange(owner[0], owner[-1] + 1))
+        parts = np.ones(length) @ weighted, weighted.mT @ rows
+        return slice(owner[0], owner[-1] + 1), *(np.add.reduceat(part, cuts) for part in parts)
+
+    weight, total, scatter = run_weights(table, runs), np.zeros((count, p)), np.zeros((count, p, p))
+    for where, more_total, more_scatter in over_strips(sums, len(pieces), length * p):
+        total[where] += more_total
+        scatter[where] += more_scatter
     mean = ratio(total, weight[:, None])
     cov = ratio(scatter, weight[:, None, None]) - mean[:, :, None] * mean[:, None]
     return weight, mean, np.where(runs.missing[:, :, None] | runs.missing[:, None], 0, cov)

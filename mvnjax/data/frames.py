@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvnjax.errors import ValidationError
-from mvnjax.threads import threaded_map
+from mvnjax.threads import fill_strips
 from mvnjax.wording import named
 
 
@@ -89,7 +89,8 @@ def labelled(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
         array = _two_dimensional(data)
         source = np.ma.empty(0) if isinstance(data, np.ma.MaskedArray) else None
         if columns is None and array.dtype.kind in "biuf":
-            return Labelled(np.array(array, float, order="C"), tuple(range(array.shape[1])), source)
+            values = fill_strips(np.empty(array.shape), array.__getitem__, array.shape[1])
+            return Labelled(values, tuple(range(array.shape[1])), source)
         chosen = choose_columns(list(range(array.shape[1])), columns)
         parts = [array[:, j] for j in chosen]
     else:
@@ -109,14 +110,9 @@ def labelled(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
 
 def as_rows(columns: Sequence[Any]) -> np.ndarray:
     """Columns as one row-major table, filled strip by strip so that no second copy is needed."""
-    table, length = np.empty((len(columns[0]), len(columns))), max(1024, 2**17 // len(columns))
-
-    def fill(at: int) -> None:
-        table[at : at + length] = np.array([column[at : at + length] for column in columns]).T
-
-    starts = range(0, len(table), length)
-    list(threaded_map(fill, starts) if len(starts) > 8 else map(fill, starts))
-    return table
+    table = np.empty((len(columns[0]), len(columns)))
+    # A strip is at least 1024 rows, since each costs a call for every column.
+    return fill_strips(table, lambda rows: np.array([column[rows] for column in columns]).T, min(len(columns), 128))
 
 
 def choose_columns(labels: list[Hashable], wanted: Sequence[Hashable] | None) -> list[Any]:

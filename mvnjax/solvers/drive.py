@@ -50,12 +50,12 @@ def solve_in_stretches(solver: Solver, problem: Problem, start: Moments | None) 
 def solve_lightly(solver: EM, problem: LightProblem, start: Moments | None) -> Iterator[tuple[State, np.ndarray]]:
     """`solve_in_stretches` in NumPy. Raises `TooDelicate` if the problem needs the compiled pass."""
     state = solver.init(problem, start)
-    fault = problem.fault(Status.running)
+    fault, advance = problem.fault(Status.running), solver.step  # Equinox is slow to bind a method
     while state.status is Status.running:
         trace: list[Array] = []
         with np.errstate(all="ignore"):  # as in XLA, a step that fails gives NaN
             while state.status is Status.running and len(trace) < _LONGEST_STRETCH:
-                state = solver.step(problem, state)
+                state = advance(problem, state)
                 state = state if fault is Status.running else state._replace(status=fault)
                 trace.append(state.point.loglik)
         yield state, np.array(trace)

@@ -96,7 +96,7 @@ class EM(Solver):
         informative = finite & (abs(old.step).max() < _LINEAR) & (curvature > np.finfo(pair.dtype).tiny)
         history = choose(informative, old.history.extended(old.step, pair, curvature), old.history)
 
-        direction = history.direction(descent, _lengthening(problem, point))
+        direction = history.direction(descent, partial(_lengthened, problem.hidden_odds(point)))
         correction, size = direction - descent, norm(descent)
         wanted, longest = norm(correction), _longest(problem, point.inflation)
         radius = choose(accepted, smaller(2 * old.radius, longest), old.correction / 4)
@@ -131,18 +131,8 @@ def _em_step(point: Point) -> Float[Array, " q"]:
     return as_vector(point.shift, point.excess - dot(point.shift.T, point.shift))
 
 
-def _lengthening(problem: Problem, point: Point) -> Callable[[Array], Array]:
-    """By how much EM falls short, as far as the shares of missing cells tell.
-
-    A missing cell hides one whitened direction, its column of L⁻¹. Along it, a step should be longer by
-    the odds that the cell is missing.
-    """
-    xp, p = namespace(point.cov), len(point.cov)
-    odds = ratio(problem.missing_odds, (point.whiten * point.whiten).sum(0))
-    extra = dot(point.whiten * odds, point.whiten.T)
-
-    def lengthened(step: Array) -> Array:
-        more = dot(step.reshape(-1, p), extra)
-        return step + xp.concatenate([more[:-p], more[-p:] + more[-p:].T]).ravel()
-
-    return lengthened
+def _lengthened(odds: Float[Array, "p p"], step: Float[Array, " q"]) -> Float[Array, " q"]:
+    """An EM step, with what it falls short by as far as the shares of missing cells tell."""
+    p = len(odds)
+    more = dot(step.reshape(-1, p), odds)
+    return step + namespace(step).concatenate([more[:-p], more[-p:] + more[-p:].T]).ravel()
