@@ -12,7 +12,7 @@ from mvnjax.core.light import FlatTable
 from mvnjax.core.patterns import find_runs
 from mvnjax.core.problem import Problem
 from mvnjax.core.summed import PatternSums, SummedProblem, is_worth_summing
-from mvnjax.core.table import Table
+from mvnjax.core.table import Table, compress
 
 
 def dropout(n, p):
@@ -66,6 +66,22 @@ def test_weights_and_class_means_survive_summing():
     means, cov = rng.standard_normal((3, 4)), moments(4)[1]
     got = mvnjax.neg2_loglik(means, cov, mvnjax.prepare(x, weights=weights, groups=groups))
     assert_allclose(got, deviance(means[groups], cov, x, weights), rtol=1e-12)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_table_of_many_strips_keeps_each_patterns_sums(weighted):
+    x = table(400_000, 3, 0.3)
+    weights = np.arange(len(x)) % 3 if weighted else np.ones(len(x))
+    small = compress(Table(mvnjax.MVNDesign.from_array(x).data, weights if weighted else None), find_runs(np.isnan(x)))[
+        0
+    ]
+
+    def sums(values, weights):
+        cells = np.hstack([np.nan_to_num(values), np.isnan(values), ~np.isnan(values)])
+        return (cells.T * weights) @ cells
+
+    assert len(small.values) <= 8 * 4
+    assert_allclose(sums(small.values + small.offset, small.weights), sums(x, weights), rtol=1e-10, atol=1e-6)
 
 
 def test_blocks_do_not_grow_with_the_rows():

@@ -106,6 +106,16 @@ def test_weights_and_ridge_lead_to_the_same_maximum():
     assert fit.converged and distance(fit, want) < 1e-3 and abs(fit.loglik - want.loglik) < 1e-3
 
 
+def test_probes_shared_among_threads_give_the_gradient():
+    x = table(30, 11, 0.1)  # 77 parameters: two parts, of which one is padded
+    fit, objective = r.mlest(x, iterlim=3), r.getclf(*r.mysort(x))
+    theta = to_theta(fit.muhat, fit.sigmahat)
+    steps = 1e-6 * np.maximum(np.abs(theta), 1)
+    forward = [objective(theta + step) - objective(theta) for step in np.diag(steps)] / steps
+    assert_allclose(fit.gradient, forward, atol=1e-5)
+    assert np.median(np.abs(forward)) > 1
+
+
 def test_three_runs_give_the_same_bits():
     assert len({r.mlest(datasets.missvals).sigmahat.tobytes() for _ in range(3)}) == 1
 

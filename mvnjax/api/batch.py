@@ -13,6 +13,7 @@ from mvnjax.api.fit import DEFAULT_SOLVER, check_solver, fit
 from mvnjax.api.options import as_ridge
 from mvnjax.api.progress import Progress
 from mvnjax.core.arrays import on_host, unmasked
+from mvnjax.core.devices import on_every_core
 from mvnjax.core.layout import lane_cost, padded_count
 from mvnjax.core.prepare import make_blocks
 from mvnjax.core.problem import Problem
@@ -22,7 +23,7 @@ from mvnjax.core.summed import PatternSums, SummedProblem, is_worth_summing
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.errors import ValidationError
 from mvnjax.memory import require_memory
-from mvnjax.solvers.batch import Build, on_every_core, solve_many
+from mvnjax.solvers.batch import Build, solve_many
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver
 
@@ -99,7 +100,7 @@ def _fit_all(batch: _Batch, solver: Solver, ridge: float, mesh: Mesh | None) -> 
         return np.array([number]), jax.tree.map(lambda array: np.asarray(array)[None], found)
 
     large = (batch.lengths * lane_cost(batch.p, 1) > _ALONE) & (batch.lengths > 0)
-    yield from on_every_core(alone, list(np.flatnonzero(large)))
+    yield from on_every_core(alone, np.flatnonzero(large).tolist())
 
     # Tables within a factor of four in length share one compiled program.
     left = np.flatnonzero(~large)

@@ -1,11 +1,12 @@
-"""The device and precision of the statistician's functions."""
+"""The device, precision and cores of the statistician's functions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import jax
 
 from mvnjax.errors import BackendError, ValidationError
+from mvnjax.threads import Item, Result, threaded_map
 
 
 def choose_platform(backend: str | None, n: float, p: int) -> str:
@@ -33,3 +34,22 @@ def default_platform() -> str:
     """Where a computation would run now."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def on_every_core(
+    work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None, compiled: bool = False
+) -> Iterator[Result]:
+    """`map` in threads, in float64 and on this thread's device. XLA releases the interpreter lock while it runs.
+
+    Unless `work` is known to be `compiled`, the first item runs alone, so that only one thread compiles.
+    """
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def guarded(item: Item) -> Result:
+        with jax.enable_x64(True), jax.default_device(device):
+            return work(item)
+
+    alone = 0 if compiled and len(items) > 1 else 1
+    yield from map(guarded, items[:alone])
+    if rest := items[alone:]:
+        yield from threaded_map(guarded, rest, threads)

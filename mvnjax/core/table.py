@@ -69,16 +69,16 @@ def _moments_around(anchors: np.ndarray, table: Table, runs: Runs) -> tuple[np.n
     length, starts = max(64, 2 * p), runs.starts
     n_pieces = -(-runs.sizes // length)
     owners, padding = np.arange(count).repeat(n_pieces), n_pieces * length - runs.sizes
-    pieces = np.insert(runs.order, (starts + runs.sizes).repeat(padding), runs.order[starts].repeat(padding))
-    pieces = pieces.reshape(-1, length)
+    padded = np.insert(runs.order, (starts + runs.sizes).repeat(padding), runs.order[starts].repeat(padding))
+    pieces = padded.reshape(-1, length)
 
     def sums(stack: slice) -> tuple[slice, np.ndarray, np.ndarray]:
         owner, rows = owners[stack], table.values.take(pieces[stack], axis=0)
         rows -= anchors[owner, None].repeat(length, 1)  # quicker than broadcasting a short row
         weighted = rows if table.weights is None else rows * table.weights.take(pieces[stack])[..., None]
         cuts = owner.searchsorted(np.arange(owner[0], owner[-1] + 1))
-        parts = np.ones(length) @ weighted, weighted.mT @ rows
-        return slice(owner[0], owner[-1] + 1), *(np.add.reduceat(part, cuts) for part in parts)
+        total, scatter = np.add.reduceat(np.ones(length) @ weighted, cuts), np.add.reduceat(weighted.mT @ rows, cuts)
+        return slice(owner[0], owner[-1] + 1), total, scatter
 
     weight, total, scatter = run_weights(table, runs), np.zeros((count, p)), np.zeros((count, p, p))
     for where, more_total, more_scatter in over_strips(sums, len(pieces), length * p):

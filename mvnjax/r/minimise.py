@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mvnjax.core.columns import observed_variances, standardise
+from mvnjax.core.devices import on_every_core
 from mvnjax.core.gaussian import inverse_factor, unflatten
 from mvnjax.core.patterns import Runs
 from mvnjax.core.table import Table
@@ -18,6 +19,7 @@ from mvnjax.r.givens import NEGLIGIBLE, Shuffled, givens_objective, probes_at_on
 from mvnjax.solvers import secant
 from mvnjax.solvers.nlm import NLM, start_covariance
 
+_PROBES_PER_PART = 32  # with fewer, starting XLA's kernels costs more than their arithmetic
 NOT_FINITE = (
     f"R's objective is infinite here, so its result would mean nothing. It treats entries of the inverse "
     f"Cholesky factor below {NEGLIGIBLE:g} as zero, which fails when a column's spread is near "
@@ -103,7 +105,7 @@ def minimise(
     search = _begin(solver, task, to_theta(*(start_moments(table) if start is None else start)))
     report(0, float(search.value))
     while int(search.code) == secant.RUNNING:
-        before, search = search, _advance(solver, task, search)
+        before, search = search, _advance(solver, task, search, _gradient(solver, task, search))
         if int(search.iteration) > int(before.iteration):
             report(int(search.iteration), float(search.value))
             if solver.print_level == 2 or (solver.print_level == 1 and not before.iteration):
@@ -121,6 +123,17 @@ def minimise(
     return Result(theta[:p], root.T @ root, *figures, hessian)
 
 
+def _gradient(solver: NLM, task: _Task, search: secant.Search) -> np.ndarray:
+    """The finite differences, in equal parts that the cores share. The parts do not depend on the cores."""
+    q, started = len(search.x), int(search.iteration) > 0
+    count = max(1, q // _PROBES_PER_PART)
+    parts = list(np.resize(np.arange(q), (count, -(-q // count))))
+    found = on_every_core(
+        lambda entries: np.asarray(_differences(solver, task, search, entries)), parts, compiled=started
+    )
+    return np.concatenate(list(found))[:q]
+
+
 def _show(search: secant.Search) -> None:
     print(f"iteration {search.iteration}: value {float(search.value):.7g}")
     print("parameters", np.asarray(search.x), "gradient", np.asarray(search.gradient), sep="\n", end="\n\n")
@@ -135,8 +148,13 @@ def _begin(solver: NLM, task: _Task, theta: Array) -> secant.Search:
 
 
 @jax.jit
-def _advance(solver: NLM, task: _Task, search: secant.Search) -> secant.Search:
-    return secant.advance(solver, task.objective(), search)
+def _differences(solver: NLM, task: _Task, search: secant.Search, entries: Array) -> Array:
+    return secant.differences(solver, task.objective(), search, entries)
+
+
+@jax.jit
+def _advance(solver: NLM, task: _Task, search: secant.Search, gradient: Array) -> secant.Search:
+    return secant.advance(solver, task.objective(), search, gradient)
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +12,15 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from mvnjax.core.arrays import choose
+from mvnjax.core.devices import on_every_core
 from mvnjax.core.problem import Problem
 from mvnjax.core.result import Fit
 from mvnjax.solvers.drive import as_fit, finish, init, is_running, step
 from mvnjax.solvers.interface import Solver
-from mvnjax.threads import threaded_map
 
-Result = TypeVar("Result")
 Build = Callable[[Any, Any], Problem]  # from what all share and one's own arrays; traced under vmap
 
 _STRAGGLERS = 16  # a chunk does not wait for its slowest one in this many
-
-
-def on_every_core(work: Callable[[Any], Result], items: list[Any], threads: int | None = None) -> Iterator[Result]:
-    """`map` in threads, in float64. XLA releases the interpreter lock while it runs."""
-
-    def guarded(item: Any) -> Result:
-        with jax.enable_x64(True):
-            return work(item)
-
-    yield from map(guarded, items[:1])  # alone, so that only one thread compiles
-    yield from threaded_map(guarded, items[1:], threads)
 
 
 def solve_many(

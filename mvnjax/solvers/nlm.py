@@ -87,7 +87,9 @@ class NLM(Solver):
         return State.before(start, self.begin(_objective(problem), theta))
 
     def step(self, problem: Problem, state: State) -> State:
-        search = secant.advance(self, _objective(problem), state.memory)
+        objective, search = _objective(problem), state.memory
+        gradient = secant.differences(self, objective, search, jnp.arange(len(search.x)))
+        search = secant.advance(self, objective, search, gradient)
         status = Status.where(search.code == secant.RUNNING, Status.running, Status.stalled)
         return State(state.point, search.iteration, status, search)
 

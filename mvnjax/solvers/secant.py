@@ -52,6 +52,10 @@ class Search(NamedTuple):
     iteration: Int[Array, ""]
     code: Int[Array, ""]
 
+    @property
+    def size(self) -> Float[Array, " q"]:
+        return jnp.maximum(jnp.abs(self.x), self.typsize)
+
 
 def begin(options: Any, objective: Objective, x: Float[Array, " q"]) -> Search:
     typsize = jnp.broadcast_to(jnp.asarray(options.typsize, x.dtype), x.shape)
@@ -75,17 +79,29 @@ def begin(options: Any, objective: Objective, x: Float[Array, " q"]) -> Search:
     )
 
 
-def advance(options: Any, objective: Objective, search: Search) -> Search:
-    """Find the gradient, test for the end, and otherwise update H and search along a line."""
-    size = jnp.maximum(jnp.abs(search.x), search.typsize)
-    gradient = _gradient(objective, search, size, _noise(options))
+def differences(options: Any, objective: Objective, search: Search, entries: Int[Array, " k"]) -> Float[Array, " k"]:
+    """Some entries of the gradient, by forward or central differences."""
+    noise, numbers = _noise(options), jnp.arange(len(search.x))
+    steps = search.size * jnp.where(search.central, noise ** (1 / 3), jnp.sqrt(noise))
+
+    def probe(side: Array, values: Array) -> Array:
+        signed = (1 - 2 * side) * steps
+        found = objective.values(lambda j: search.x + jnp.where(numbers == entries[j], signed, 0), len(entries))
+        return values.at[side].set(found)
+
+    ahead, behind = lax.fori_loop(0, 1 + search.central, probe, jnp.full((2, len(entries)), search.value))
+    return (ahead - behind) / (steps[entries] * (1 + search.central))
+
+
+def advance(options: Any, objective: Objective, search: Search, gradient: Float[Array, " q"]) -> Search:
+    """Given the `differences` at x, test for the end, and otherwise update H and search along a line."""
     moved = (search.step != 0).any()
     retrying = search.central & ~moved
-    slope = (jnp.abs(gradient) * size).max() / jnp.maximum(jnp.abs(search.value), options.fscale)
+    slope = (jnp.abs(gradient) * search.size).max() / jnp.maximum(jnp.abs(search.value), options.fscale)
     endings = {
         NOT_FINITE: ~jnp.isfinite(search.value + gradient.sum()),
         1: (slope <= options.gradtol) & ~retrying,
-        2: ((jnp.abs(search.step) / size).max() <= options.steptol) & (search.iteration > 0) & ~retrying,
+        2: ((jnp.abs(search.step) / search.size).max() <= options.steptol) & (search.iteration > 0) & ~retrying,
         4: (search.iteration >= options.iterlim) & ~retrying,
         5: (search.long_steps >= 5) & ~retrying,
     }
@@ -93,7 +109,7 @@ def advance(options: Any, objective: Objective, search: Search) -> Search:
     search = _learn(search, gradient, moved, _noise(options))._replace(
         gradient=gradient, code=code, iteration=search.iteration + ((code == RUNNING) & ~retrying)
     )
-    return lax.cond(code == RUNNING, lambda: _move(options, objective, search, size), lambda: search)
+    return lax.cond(code == RUNNING, lambda: _move(options, objective, search), lambda: search)
 
 
 def hessian_row(options: Any, objective: Objective, search: Search, i: Array) -> Float[Array, " q"]:
@@ -113,19 +129,6 @@ def _noise(options: Any) -> Array:
     return jnp.maximum(10.0 ** -jnp.asarray(options.ndigit, float), _EPS)
 
 
-def _gradient(objective: Objective, search: Search, size: Array, noise: Array) -> Array:
-    q = len(size)
-    steps = size * jnp.where(search.central, noise ** (1 / 3), jnp.sqrt(noise))
-
-    def probe(side: Array, values: Array) -> Array:
-        signed = (1 - 2 * side) * steps
-        found = objective.values(lambda j: search.x + jnp.where(jnp.arange(q) == j, signed, 0), q)
-        return values.at[side].set(found)
-
-    ahead, behind = lax.fori_loop(0, 1 + search.central, probe, jnp.full((2, q), search.value))
-    return (ahead - behind) / (steps * (1 + search.central))
-
-
 def _learn(search: Search, gradient: Array, moved: Array, noise: Array) -> Search:
     """The secant update, kept on H⁻¹, which spares the triangular solves of R's factored H."""
     step, change = search.step, gradient - search.gradient
@@ -138,12 +141,12 @@ def _learn(search: Search, gradient: Array, moved: Array, noise: Array) -> Searc
     return search._replace(inverse_hessian=inverse_hessian, scaled=search.scaled | usable)
 
 
-def _move(options: Any, objective: Objective, search: Search, size: Array) -> Search:
+def _move(options: Any, objective: Objective, search: Search) -> Search:
     direction = -dot(search.inverse_hessian, search.gradient)
     length = jnp.linalg.norm(direction / search.typsize)
     shortening = jnp.minimum(1, search.stepmax / length)
     direction = direction * shortening
-    shortest = options.steptol / (jnp.abs(direction) / size).max()
+    shortest = options.steptol / (jnp.abs(direction) / search.size).max()
     share, value, found = _backtrack(objective, search, direction, shortest)
     x = search.x + share * direction
     is_long = (share == 1) & (length * shortening > 0.99 * search.stepmax)
