@@ -52,7 +52,8 @@ def startup() -> Lines:
             lambda: python("-m", "mvnjax", "fit", path, XDG_CACHE_HOME=folder),
             lambda: python("-c", "import jax, pandas"),
         )
-    yield "`mvnjax fit` on small, warm cache", f"{duration(ours)}, {ours - base:.2f} s more than `import jax, pandas`"
+    gap = f"{abs(ours - base):.2f} s {'more' if ours > base else 'less'}"
+    yield "`mvnjax fit` on small, warm cache", f"{duration(ours)}, {gap} than `import jax, pandas`"
 
 
 def recompiling() -> Lines:
