@@ -121,6 +121,15 @@ def when(condition: AnyArray, compute: Callable[[], AnyArray], otherwise: AnyArr
     return lax.cond(unvmap_any(condition), lambda: jnp.where(condition, compute(), otherwise), lambda: otherwise)
 
 
+def unfused(compute: Callable[[], AnyArray]) -> AnyArray:
+    """`compute()`, with what it reads and gives held in memory. XLA would compute them again for each use.
+
+    A bare optimisation barrier does not stop that in jaxlib 0.10.2, but a branch does.
+    """
+    shapes = jax.eval_shape(compute)
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
 def standard_deviations(cov: AnyArray) -> AnyArray:
     xp = namespace(cov)
     return xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))

@@ -1,22 +1,21 @@
 """A `Problem` for many tables of few columns, whose pass reads each possible pattern's sums and no rows.
 
 Bit j of a pattern's number says that it observes column j. Patterns with the same low bits share those
-steps of the sweep. Under `vmap` the tables lie on the last axis.
+steps of the sweep. Under `vmap` the tables lie on the last axis. The patterns lie on the first, so that
+one pattern's numbers stay in the cache.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import TINY, inner, symmetric
+from mvnjax.core.arrays import TINY, inner, symmetric, unfused
 from mvnjax.core.columns import Columns, standardise
 from mvnjax.core.conditioning import Normal
-from mvnjax.core.kernels import IN_BOUNDS, packing, row_of, take
+from mvnjax.core.kernels import IN_BOUNDS, packing, take
 from mvnjax.core.likelihood import Sums
 from mvnjax.core.prepare import as_table
 from mvnjax.core.problem import Problem
@@ -31,7 +30,7 @@ def is_worth_summing(n: int, p: int) -> bool:
 class PatternSums(NamedTuple):
     """Stands in for `PatternBlocks`."""
 
-    products: Float[Array, "entries patterns"]  # packed; of the standardised rows, with a 1 appended
+    products: Float[Array, "patterns entries"]  # packed; of the standardised rows, with a 1 appended
     columns: Columns
 
     @classmethod
@@ -42,7 +41,7 @@ class PatternSums(NamedTuple):
         rows, (row, column, _) = jnp.pad(table.values, [(0, 0), (0, 1)], constant_values=1).T, packing(p + 1)
         pattern = sum(observed[:, j].astype(np.int32) << j for j in range(p))
         terms = take(rows, row) * take(rows, column) * jnp.asarray(table.weights)
-        return cls(jnp.zeros((2**p, len(row)), dtype).at[pattern].add(terms.T, **IN_BOUNDS).T, columns)
+        return cls(jnp.zeros((2**p, len(row)), dtype).at[pattern].add(terms.T, **IN_BOUNDS), columns)
 
     @property
     def grouped(self) -> bool:
@@ -74,32 +73,38 @@ class SummedProblem(Problem):
 
 @custom_vmap
 def _pass(
-    mean: Float[Array, "p tables"], cov: Float[Array, "p p tables"], products: Float[Array, "entries patterns tables"]
+    mean: Float[Array, "p tables"], cov: Float[Array, "p p tables"], products: Float[Array, "patterns entries tables"]
 ) -> tuple[Array, Array, Array]:
     """The sums of log|Σ_OO|, E[r] and E[rrᵀ]."""
-    p, index = len(cov), np.arange(len(cov))
-    swept, det = cov[:, :, None], jnp.ones_like(cov[0, :1])
-    for j in range(p):
-        pivot, vector = swept[j, j], jnp.where((index == j)[:, None, None], -1, swept[j])
-        others = np.outer(index != j, index != j)[..., None, None]
-        swept = jnp.concatenate([swept, swept * others - vector[:, None] * (vector / pivot)], axis=2)
-        det = jnp.concatenate([det, det * pivot])
-
-    observed = (np.arange(2**p) >> index[:, None] & 1)[..., None]
-    products, hidden = take(products, packing(p + 1).place), 1 - observed
+    p, (swept, det) = len(cov), _sweep_every_pattern(cov)
+    patterns = np.arange(2**p)[:, None, None]
+    observed = patterns >> np.arange(p)[:, None] & 1
+    products, hidden = take(products, (patterns, packing(p + 1).place)), 1 - observed
     # Row j holds what a residual in column j adds to E[r].
-    fill = (swept * hidden + np.eye(p)[..., None, None]) * observed[:, None]
-    half = _contract(products[:p] - mean[:, None, None] * products[p], fill)
-    residual, counts = half[p], products[p, p]
-    scatter = _contract(half[:p] - mean[:, None, None] * residual, fill)
-    scatter += counts * swept * (hidden[:, None] * hidden)
-    return jax.tree.map(_over_patterns, (counts * jnp.log(det), residual, scatter))
+    fill = (swept * hidden[:, None] + np.eye(p)[..., None]) * observed[:, :, None]
+    offset = sum(fill[:, j, None] * mean[j] for j in range(p))
+
+    def filled(a: Float[Array, "patterns p+1 k tables"]) -> Float[Array, "patterns k p tables"]:
+        """From sums of (x, 1) times k factors to sums of those factors times E[r]."""
+        return sum(a[:, j, :, None] * fill[:, j, None] for j in range(p)) - a[:, p, :, None] * offset
+
+    half, counts = unfused(lambda: filled(products)), products[:, p, p]
+    logdet = _over_patterns(counts * jnp.log(det))
+    conditional = _over_patterns(counts[:, None, None] * swept * (hidden[:, :, None] * hidden[:, None]))
+    return unfused(lambda: (logdet, _over_patterns(half[:, p]), _over_patterns(filled(half)) + conditional))
 
 
-def _contract(a: Array, b: Array) -> Array:
-    """aᵀb over the first two axes. Written out, XLA would compute each factor again for each term."""
-    zero = jnp.zeros((a.shape[1], *b.shape[1:]), a.dtype)
-    return lax.fori_loop(0, len(a), lambda j, total: total + row_of(a, j)[:, None] * row_of(b, j), zero)
+def _sweep_every_pattern(
+    cov: Float[Array, "p p tables"],
+) -> tuple[Float[Array, "patterns p p tables"], Float[Array, "patterns tables"]]:
+    """Σ swept on each pattern's observed columns, and |Σ_OO|."""
+    swept, det, index = cov[None], jnp.ones_like(cov[0, :1]), np.arange(len(cov))
+    for j in range(len(cov)):
+        pivot, vector = swept[:, j, j], jnp.where((index == j)[:, None], -1, swept[:, j])
+        others = np.outer(index != j, index != j)[..., None]
+        swept = jnp.concatenate([swept, swept * others - vector[:, :, None] * (vector / pivot[:, None])[:, None]])
+        det = jnp.concatenate([det, det * pivot])
+    return swept, det
 
 
 @_pass.def_vmap
@@ -111,6 +116,6 @@ def _pass_more_tables(size: int, batched: list[bool], *arrays: Array) -> tuple[t
 
 def _over_patterns(terms: Array) -> Array:
     """A sum by halves, which XLA fuses with the work before it."""
-    while terms.shape[-2] > 1:
-        terms = jnp.add(*jnp.split(terms, 2, axis=-2))
-    return terms[..., 0, :]
+    while len(terms) > 1:
+        terms = jnp.add(*jnp.split(terms, 2))
+    return terms[0]
