@@ -30,9 +30,9 @@ def worker(count: int, n: int, p: int, missing: float) -> None:
         assert np.all((mvnjax.mlest(x) if count == 1 else mvnjax.fit_batch(x.reshape(count, n, p))).converged)
 
     call()
-    times = [seconds(call)]
-    times += [seconds(call) for _ in range(4 * (times[0] < 2))]
-    print(json.dumps([np.median(times), peak_gigabytes(), x.nbytes / 1e9]))
+    # A virtual machine can take seconds to supply a gigabyte of fresh memory, on some calls and not others.
+    best = min(seconds(call) for _ in range(7))
+    print(json.dumps([best, peak_gigabytes(), x.nbytes / 1e9]))
 
 
 def plot(results: dict[str, np.ndarray], path: str) -> None:
