@@ -154,6 +154,16 @@ def test_labels_of_any_type_in_sorted_order(labels):
     assert_allclose(fit.muhat, mlest_grouped(table() + SHIFTS, GROUPS).muhat[[1, 2, 0]], atol=1e-6)
 
 
+def test_one_cell_among_thousands_of_patterns_gives_a_class_its_mean():
+    x, groups = table(6000, 50, 0.3), np.arange(6000) % 2
+    x[groups == 1, :2] = NAN
+    x[1, 1] = 7
+    with pytest.raises(ValidationError, match="Class 1 never observes column 0,"):
+        mlest_grouped(x, groups, algorithm="dper")
+    x[3, 0] = 9
+    assert_allclose(mlest_grouped(x, groups, algorithm="dper").muhat[1, :2], [9, 7])
+
+
 def test_groups_may_name_a_column():
     frame = pd.DataFrame(table() + SHIFTS, columns=list("abcd")).assign(
         kind=pd.Categorical(np.array(list("xyz"))[GROUPS])

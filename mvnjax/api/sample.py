@@ -1,7 +1,7 @@
 """The rows that a fit uses, with what is known about their patterns."""
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from mvnjax.data.checks import as_weights, check_finite, check_fittable
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import Labelled
 from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.threads import over_strips
 from mvnjax.wording import counted
 
 
@@ -93,7 +94,8 @@ class Sample:
     @property
     def class_counts(self) -> np.ndarray:
         """(G, p): the weight of the observed cells."""
-        return self._run_membership @ ~self.runs.missing
+        membership, missing = self._run_membership, self.runs.missing
+        return reduce(np.add, over_strips(lambda runs: membership[:, runs] @ ~missing[runs], *missing.shape))
 
     @cached_property
     def blocks(self) -> PatternBlocks:
