@@ -72,9 +72,8 @@ def test_weights_and_class_means_survive_summing():
 def test_a_table_of_many_strips_keeps_each_patterns_sums(weighted):
     x = table(400_000, 3, 0.3)
     weights = np.arange(len(x)) % 3 if weighted else np.ones(len(x))
-    small = compress(Table(mvnjax.MVNDesign.from_array(x).data, weights if weighted else None), find_runs(np.isnan(x)))[
-        0
-    ]
+    whole = Table(mvnjax.MVNDesign.from_array(x).data, weights if weighted else None)
+    small, _ = compress(whole, find_runs(np.isnan(x)))
 
     def sums(values, weights):
         cells = np.hstack([np.nan_to_num(values), np.isnan(values), ~np.isnan(values)])
