@@ -1,4 +1,4 @@
-# Times one R package on one workload, for speed.py. Arguments: tool, file of doubles, tables, rows, columns.
+# Times one R package on one workload, for speed.py and cold.py. Arguments: tool, file of doubles, tables, rows, columns.
 args <- commandArgs(trailingOnly = TRUE)
 tool <- args[1]
 if (!requireNamespace(tool, quietly = TRUE) || !requireNamespace("jsonlite", quietly = TRUE)) quit(status = 3)
@@ -24,6 +24,10 @@ fit <- switch(tool,
   lavaan = function(x) {
     found <- lavaan::lavCor(as.data.frame(x), missing = "ml", output = "sampstat")
     list(found$mean, found$cov)
+  },
+  Amelia = function(x) {
+    found <- Amelia::amelia(as.data.frame(x), m = 20, p2s = 0)
+    list(rowMeans(found$mu), found$covMatrices[, , 1])
   },
   mvnmle = function(x) {
     found <- mvnmle::mlest(x)

@@ -20,7 +20,7 @@ import numpy as np
 import workloads
 from measure import duration, machine, markdown, peak_gigabytes, seconds, warm
 
-PYTHON_TOOLS, R_TOOLS = ["mvnjax", "pystatistics"], ["norm", "norm2", "lavaan", "mvnmle"]
+PYTHON_TOOLS, R_TOOLS = ["mvnjax", "mvnjax-xla", "pystatistics"], ["norm", "norm2", "lavaan", "mvnmle"]
 WORKLOADS = [*workloads.SINGLE, "batch"]
 MOST_COLUMNS = {"norm": 30, "mvnmle": 31}
 ABSENT = 3  # a worker's exit status
@@ -39,16 +39,13 @@ def python_fitter(tool: str) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndar
             return last.muhat, last.sigmahat
 
         return loop
-    import jax
-
-    from mvnjax import fit_batch, mlest
+    import mvnjax
 
     def ours(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(stack) == 1:
-            solution = mlest(stack[0])
+            solution = mvnjax.mlest(stack[0], engine="xla" if tool == "mvnjax-xla" else "auto")
             return solution.muhat, solution.sigmahat
-        with jax.enable_x64(True):
-            fits = fit_batch(stack)
+        fits = mvnjax.fit_batch(stack)
         return np.asarray(fits.mean)[-1], np.asarray(fits.cov)[-1]
 
     return ours
@@ -62,7 +59,7 @@ def python_worker(tool: str, path: str, *shape: str) -> None:
         sys.exit(ABSENT)
     stack, found = np.fromfile(path).reshape([int(size) for size in shape]), []
     first = seconds(lambda: found.extend(fitter(stack)))
-    again = first if first > SLOW and tool != "mvnjax" else warm(lambda: fitter(stack), first=False)
+    again = first if first > SLOW and not tool.startswith("mvnjax") else warm(lambda: fitter(stack), first=False)
     figures = {"first": first, "warm": again, "peak": peak_gigabytes()}
     print(json.dumps({**figures, "mean": found[0].tolist(), "cov": found[1].ravel().tolist()}))
 
@@ -70,10 +67,10 @@ def python_worker(tool: str, path: str, *shape: str) -> None:
 def run_cell(tool: str, path: Path, shape: tuple[int, ...], timeout: float) -> Cell:
     if shape[-1] > MOST_COLUMNS.get(tool, np.inf):
         return "too many columns"
-    if tool in R_TOOLS and not shutil.which("Rscript"):
+    if tool not in PYTHON_TOOLS and not shutil.which("Rscript"):
         return "not installed"
     worker = ["Rscript", Path(__file__).with_name("peers.R")]
-    worker = worker if tool in R_TOOLS else [sys.executable, __file__, "--worker"]
+    worker = worker if tool not in PYTHON_TOOLS else [sys.executable, __file__, "--worker"]
     try:
         done = subprocess.run([*worker, tool, path, *map(str, shape)], capture_output=True, timeout=timeout)
     except subprocess.TimeoutExpired:
@@ -120,7 +117,7 @@ def plot(results: dict[str, dict[str, Cell]], path: Path) -> None:
 
     figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes = figure.subplots()
-    for tool, marker in zip(next(iter(results.values())), "Dosv^P", strict=False):
+    for tool, marker in zip(next(iter(results.values())), "Ddosv^P", strict=False):
         times = [cells[tool]["warm"] if isinstance(cells[tool], dict) else np.nan for cells in results.values()]
         axes.plot(times, list(results), marker, label=tool, color="black" if tool == "mvnjax" else None)
     axes.set(xscale="log", xlabel="seconds per warm call; a peer that did not finish has no mark")

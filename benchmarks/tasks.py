@@ -34,28 +34,6 @@ def python(*arguments: str | Path, **env: str) -> str:
     ).stdout
 
 
-def startup() -> Lines:
-    def timed(before: str, call: str) -> float:
-        script = f"{before}\nimport time\nbegan = time.perf_counter()\n{call}\nprint(time.perf_counter() - began)"
-        return float(np.median([float(python("-c", script)) for _ in range(3)]))
-
-    yield (
-        "`from mvnjax import mlest`, after jax and equinox",
-        duration(timed("import jax, equinox", "from mvnjax import mlest")),
-    )
-    small = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r}); import workloads"
-    first = timed(f"import jax, equinox, mvnjax; {small}; x = workloads.single('small')", "mvnjax.mlest(x)")
-    yield "first `mvnjax.mlest` on small, with the import of its modules", duration(first)
-    with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame(workloads.single("small")).add_prefix("x").to_csv(path := Path(folder, "small.csv"), index=False)
-        ours, base = in_turn(
-            lambda: python("-m", "mvnjax", "fit", path, XDG_CACHE_HOME=folder),
-            lambda: python("-c", "import jax, pandas"),
-        )
-    gap = f"{abs(ours - base):.2f} s {'more' if ours > base else 'less'}"
-    yield "`mvnjax fit` on small, warm cache", f"{duration(ours)}, {gap} than `import jax, pandas`"
-
-
 def recompiling() -> Lines:
     records: list[str] = []
     logger = logging.getLogger("jax._src.interpreters.pxla")
@@ -144,7 +122,7 @@ def imputers() -> Lines:
         yield f"`{type(imputer).__name__}` on survey", f"{duration(time)}, root mean square error {error:.3f} SD"
 
 
-TASKS = {task.__name__: task for task in (startup, recompiling, nlm, gradient, stream, inference, reading, imputers)}
+TASKS = {task.__name__: task for task in (recompiling, nlm, gradient, stream, inference, reading, imputers)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.api.solution import MVNSolution, Solution
 from mvnjax.data.design import table_of
 from mvnjax.data.frames import choose_columns
 from mvnjax.errors import ValidationError
 from mvnjax.extras import require
-from mvnjax.inference.patterns import analyze_patterns
+from mvnjax.patterns.columns import count_pairs
 from mvnjax.report import printable
+from mvnjax.results.base import Solution
+from mvnjax.results.grouped import GroupedSolution
+from mvnjax.results.patterns import analyze_patterns
+from mvnjax.results.solution import MVNSolution
 
 __all__ = ["convergence", "correlation", "coverage", "ellipse", "figure_size", "patterns"]
 
@@ -52,8 +55,8 @@ def coverage(data: Any, *, ax: Any = None) -> Any:
         shares, columns = data.coverage, data.columns
     else:
         table = table_of(data)
-        present, columns = (~np.isnan(table.values)).astype(float), table.columns
-        shares = present.T @ present / len(present)
+        n, columns = len(table.values), table.columns
+        shares = np.asarray(count_pairs(~np.isnan(table.values), np.ones(n))) / n
     ax = _heat_map(shares, columns, ax, "Share of rows that observe both", "Blues", 1e-300)
     ax.images[-1].set_cmap(ax.images[-1].get_cmap().with_extremes(under="#cc3311"))
     return ax
@@ -62,8 +65,8 @@ def coverage(data: Any, *, ax: Any = None) -> Any:
 def correlation(solution: Solution, *, ax: Any = None) -> Any:
     """The estimated correlations. For classes with their own covariances, their weighted mean."""
     matrix, title = solution.correlation_matrix, "Correlations"
-    if matrix.ndim == 3:
-        matrix, title = np.tensordot(solution.priors, matrix, 1), "Correlations, mean over classes"  # type: ignore[attr-defined]
+    if isinstance(solution, GroupedSolution) and not solution.equal_cov:
+        matrix, title = np.tensordot(solution.priors, matrix, 1), "Correlations, mean over classes"
     return _heat_map(matrix, solution.columns, ax, title, "RdBu_r", -1)
 
 
@@ -126,8 +129,8 @@ def _heat_map(matrix: np.ndarray, columns: Sequence[Hashable], ax: Any, title: s
 
 def _name_ticks(ax: Any, columns: Sequence[Hashable], axes: str) -> None:
     ticks = range(0, len(columns), -(-len(columns) // _MOST_NAMES))
-    names, style = [_short(columns[j], _LONGEST_NAME) for j in ticks], {"parse_math": False}
-    style |= {"fontsize": 9 if len(ticks) <= 20 else 7}  # type: ignore[dict-item]
+    names = [_short(columns[j], _LONGEST_NAME) for j in ticks]
+    style = {"parse_math": False, "fontsize": 9 if len(ticks) <= 20 else 7}
     ax.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 2 else 0, **style)
     if "y" in axes:
         ax.set_yticks(ticks, names, **style)

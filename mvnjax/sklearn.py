@@ -8,13 +8,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mvnjax.api.grouped import mlest_grouped
-from mvnjax.api.mlest import mlest
-from mvnjax.core.devices import float64_on
-from mvnjax.core.rows import row_terms
+from mvnjax.analysis.grouped import mlest_grouped
+from mvnjax.analysis.mlest import mlest
+from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.extras import require
-from mvnjax.inference.discriminant import class_log_probabilities
+from mvnjax.inference.classes import log_probabilities
+from mvnjax.likelihood.rows import Conditioner, RowTerms
+from mvnjax.stored import FORMAT, check_format
 from mvnjax.wording import issue, named
 
 require("sklearn", "sklearn", "mvnjax.sklearn")
@@ -38,6 +39,17 @@ class _Estimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"format": FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state.pop("format", 1))
+        super().__setstate__(type(self)().get_params() | state)  # a parameter newer than the pickle has its default
+
+    def _terms(self, X: np.ndarray) -> RowTerms:
+        with Backend().running() as engine:
+            return Conditioner.of(engine, X).terms(self._mean, self._cov, X)
 
     def _labels(self) -> list[Any]:
         return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
@@ -83,15 +95,12 @@ class MissingCovariance(_Estimator):
 
     def mahalanobis(self, X: Any) -> np.ndarray:
         """Each row's squared Mahalanobis distance, over its observed cells."""
-        X = self._new_rows(X)
-        with float64_on():
-            return row_terms(self._mean, self._cov, X).distance
+        return np.asarray(self._terms(self._new_rows(X)).distance)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log density of each row's observed cells."""
         X = self._new_rows(X)
-        with float64_on():
-            terms = row_terms(self._mean, self._cov, X)
+        terms = self._terms(X)
         return -(terms.distance + terms.logdet + np.log(2 * np.pi) * (~np.isnan(X)).sum(1)) / 2
 
     def score(self, X: Any, y: None = None) -> float:
@@ -127,8 +136,7 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         filled, incomplete = np.where(np.isnan(X), self.location_, X), np.isnan(X[:, self._used]).any(1)
         if incomplete.any():
             cells = np.ix_(incomplete, self._used)
-            with float64_on():
-                filled[cells] = row_terms(self._mean, self._cov, X[cells]).filled
+            filled[cells] = self._terms(X[cells]).filled
         return filled
 
 
@@ -151,9 +159,9 @@ class _Discriminant(ClassifierMixin, _Estimator):
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The log probability of each class, given each row's observed cells."""
-        X = self._new_rows(X)
-        with float64_on():
-            return np.array(class_log_probabilities(self._mean, self._cov, self.priors_, X[:, self._used]))
+        X = self._new_rows(X)[:, self._used]
+        with Backend().running() as engine:
+            return np.array(log_probabilities(Conditioner.of(engine, X), self._mean, self._cov, self.priors_, X))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class."""

@@ -1,10 +1,13 @@
 """Work spread over the cores, for libraries that release the interpreter lock."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,11 +18,40 @@ _STRIP = 2**17  # cells; a megabyte stays in the cache
 _WORTH_THREADS = 8  # strips
 
 
+_local = threading.local()
+_lock = threading.Lock()
+_limits: list[Any] = []  # one entry for each user of `serial_blas`; the first restores BLAS
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread while our threads call it. Its own would fight them for the cores."""
+    with _lock:
+        _limits.append(None if _limits else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def threaded_map(work: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
     """`map` with a thread for each core, or `most` of them. It takes few items ahead, to bound the memory."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, most or cores)
-    pool, pending = ThreadPoolExecutor(threads), deque[Future[Result]]()
+    if getattr(_local, "is_worker", False):  # the cores are taken already
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_local, "is_worker", True))
+    pending = deque[Future[Result]]()
     try:
         for item in items:
             pending.append(pool.submit(work, item))

@@ -16,16 +16,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture
-def compiled(monkeypatch):
-    """No table counts as light, so `mlest` takes the route of a large one."""
-    monkeypatch.setattr("mvnjax.core.flat._WORTH_COMPILING", 0)
-
-
-@pytest.fixture(params=["light", "compiled"])
-def either_route(request):
-    if request.param == "compiled":
-        request.getfixturevalue("compiled")
+@pytest.fixture(params=["numpy", "xla"])
+def engine(request, monkeypatch):
+    """Runs a test twice: `engine="auto"` takes each engine in turn for whatever iterates."""
+    if request.param == "xla":
+        monkeypatch.setattr("mvnjax.analysis.placing._XLA_START", -float("inf"))
+    return request.param
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,7 +15,7 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 @contextmanager
 def _without_collecting() -> Iterator[None]:
     """Modules live as long as the process, so searching them for garbage only slows its start and its end."""
-    if "jax" in sys.modules:  # called from another program, whose collector is its own
+    if "numpy" in sys.modules:  # called from another program, whose collector is its own
         yield
         return
     gc.disable()

@@ -33,6 +33,12 @@ def _parser() -> argparse.ArgumentParser:
         _add_reading(made)
         made.add_argument("--json", action="store_true", help="print strict JSON in place of tables")
         made.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {picture} as .png, .svg or .pdf")
+        made.add_argument(
+            "--engine",
+            default="auto",
+            choices=["auto", "numpy", "xla"],
+            help="numpy starts at once, and xla compiles first (default: auto, whichever ends sooner)",
+        )
         return made
 
     fit = command("fit", "estimate the mean and covariance", "the correlations and the convergence")

@@ -4,12 +4,12 @@ import os
 import tempfile
 import warnings
 
-import jax
-from platformdirs import user_cache_path
-
 
 def use_compilation_cache() -> None:
     """Use the user's cache folder, unless JAX has been given one or it cannot be written."""
+    import jax
+    from platformdirs import user_cache_path
+
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = user_cache_path("mvnjax", appauthor=False)

@@ -10,27 +10,29 @@ from typing import Any
 import numpy as np
 
 import mvnjax
-from mvnjax.api.mlest import solve_sample
-from mvnjax.api.options import as_ridge, resolve
-from mvnjax.api.progress import Progress
-from mvnjax.api.sample import Sample
+from mvnjax.analysis.mlest import solve_sample
+from mvnjax.analysis.options import resolve
 from mvnjax.cli.arguments import NOT_CONVERGED
 from mvnjax.cli.cache import use_compilation_cache
 from mvnjax.cli.loading import QUIET_SECONDS, load_sample, load_table, open_file
 from mvnjax.cli.output import show, tell
 from mvnjax.data.design import MVNDesign
 from mvnjax.data.files.writer import atomically, check_format, check_target, write_filled
+from mvnjax.engines.loading import when_jax_loads
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.inference.patterns import pattern_summary, patterns_of
+from mvnjax.patterns.sample import Sample
 from mvnjax.plain import plain
+from mvnjax.progress import Progress
 from mvnjax.report import Report
+from mvnjax.results.patterns import pattern_summary, patterns_of
+from mvnjax.solvers.interface import as_ridge
 from mvnjax.wording import listed
 
 _PICTURES = (".png", ".svg", ".pdf")
 
 
 def run(args: Namespace) -> int:
-    use_compilation_cache()
+    when_jax_loads(use_compilation_cache)
     if args.plot:
         check_target(args.plot, args.file)
         if args.plot.suffix.lower() not in _PICTURES:
@@ -49,11 +51,13 @@ def _fit(args: Namespace) -> bool:
     sample, classes = load_sample(file, keep_rows=args.se == "sandwich" or args.algorithm == "nlm")
     with Progress(QUIET_SECONDS) as progress:
         if classes is None:
-            fit: Any = solve_sample(sample, choice, ridge, progress=progress)
+            fit: Any = solve_sample(sample, choice, ridge, progress=progress, engine=args.engine)
         else:
-            from mvnjax.api.grouped import solve_classes
+            from mvnjax.analysis.grouped import solve_classes
 
-            fit = solve_classes(sample, classes, not args.unequal_cov, choice, ridge, progress=progress)
+            fit = solve_classes(
+                sample, classes, not args.unequal_cov, choice, ridge, progress=progress, engine=args.engine
+            )
     errors = fit.standard_errors(args.se) if args.se else None
     result = fit.to_dict() if args.json else fit._report(errors)
     if args.json and errors:
@@ -68,7 +72,7 @@ def _fit(args: Namespace) -> bool:
 def _mcar(args: Namespace) -> bool:
     file = open_file(args)
     design = MVNDesign(load_table(file))
-    test = mvnjax.little_mcar_test(design, args.alpha, verbose=_is_long(design))
+    test = mvnjax.little_mcar_test(design, args.alpha, verbose=_is_long(design), engine=args.engine)
     _draw(args.plot, design.p, [lambda axes: mvnjax.plot.patterns(design, ax=axes)])
     show(test.to_dict() if args.json else test._report(), [*file.notes, *test.warnings])
     return test.converged
@@ -89,14 +93,17 @@ def _impute(args: Namespace) -> bool:
     file = open_file(args)
     design = MVNDesign(load_table(file))
     with Progress(QUIET_SECONDS) as progress:
-        fit = solve_sample(Sample.of(design), resolve("auto"), as_ridge(args.ridge), progress=progress)
+        fit = solve_sample(
+            Sample.of(design), resolve("auto"), as_ridge(args.ridge), progress=progress, engine=args.engine
+        )
+    drawn: tuple[str, ...] = ()
     if args.draws is None:
-        tables, drawn = [fit.impute(design.data)], ()
+        tables = [fit.impute(design.data)]
     else:
         tables = mvnjax.multiple_impute(
-            design.data, args.draws, seed=args.seed, ridge=args.ridge, progress=_is_long(design)
+            design.data, args.draws, seed=args.seed, ridge=args.ridge, progress=_is_long(design), engine=args.engine
         )
-        drawn = tables.warnings  # type: ignore[attr-defined]
+        drawn = tables.warnings
     # A row with no value is left out of the fit, but it is filled like any other.
     notes = [*map(str, file.notes), *(text for text in fit.warnings if not text.startswith("Dropped")), *drawn]
     missing = np.isnan(design.data)

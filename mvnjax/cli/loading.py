@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.api.labels import encode
-from mvnjax.api.progress import Progress
-from mvnjax.api.sample import Sample
-from mvnjax.core.chunks import Accumulator
 from mvnjax.data.design import MVNDesign
 from mvnjax.data.files.reader import Chunk, TableFile
 from mvnjax.data.files.source import ReadOptions
 from mvnjax.data.frames import Labelled
+from mvnjax.data.labels import encode
+from mvnjax.patterns.sample import Sample
+from mvnjax.patterns.stream import Accumulator
+from mvnjax.progress import Progress
 
 QUIET_SECONDS = 2.0  # shorter work shows no progress
 

@@ -9,8 +9,10 @@ from typing import Any
 from mvnjax.report import Report, printable
 
 # The library's messages name Python's arguments; here they become flags.
-_FLAGS = {
-    r"\b(ridge|algorithm)=(?:'(\w+)'|(\d+))?": lambda found: f"--{found[1]} {found[2] or found[3] or ''}".strip(),
+_FLAGS: dict[str, Any] = {
+    r"\b(ridge|algorithm|engine)=(?:'(\w+)'|(\d+))?": lambda found: (
+        f"--{found[1]} {found[2] or found[3] or ''}".strip()
+    ),
     r"([Rr]aise) max_iter": r"\1 --max-iter",
     r"Drop (it|a column|columns|what is never observed)": r"Drop \1 with --exclude",
     r"equal_cov=True": "a shared covariance",
@@ -20,7 +22,7 @@ _FLAGS = {
 
 def for_shell(text: str) -> str:
     for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)  # type: ignore[call-overload]
+        text = re.sub(pattern, flag, text)
     return text
 
 

@@ -11,17 +11,21 @@ import numpy as np
 from mvnjax.data.checks import check_finite, check_fittable
 from mvnjax.data.frames import Labelled, labelled
 from mvnjax.errors import ValidationError
+from mvnjax.stored import Stored, public
 from mvnjax.wording import issue, listed
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
-class MVNDesign:
+class MVNDesign(Stored):
     """A table that has been checked and copied. It is accepted wherever data are.
 
     Make one with `from_array` or `from_datasource`.
     """
 
     _table: Labelled
+
+    _records = {"_table": Labelled}
 
     def __post_init__(self) -> None:
         check_finite(self.data, self.columns)

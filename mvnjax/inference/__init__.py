@@ -1,1 +1,1 @@
-"""Standard errors, Little's test, pattern analysis, imputation and classification."""
+"""Information matrices, test statistics, class probabilities and draws."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvnjax.core.arrays import correlation, standard_deviations, symmetric
+from mvnjax.engines.arrays import correlation, standard_deviations, symmetric
 
 _SINGULAR = 1e-13  # the smallest eigenvalue of the correlation matrix
 _NEAREST_FLOOR = 1e-8

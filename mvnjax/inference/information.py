@@ -6,19 +6,17 @@ rows, scaled so that complete data have information n · I. The matrices therefo
 conditioned however correlated the columns are, and a zero eigenvalue means what it says.
 """
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import dot, one_hot
-from mvnjax.core.blocks import Block, PatternBlocks
-from mvnjax.core.conditioning import Normal, condition_with_covariances
-from mvnjax.core.kernels import packing, take
-from mvnjax.core.likelihood import standardised_normal, sum_blocks
-from mvnjax.core.problem import Problem
+from mvnjax.engines import engine_of
+from mvnjax.engines.arrays import dot, one_hot
+from mvnjax.engines.sweep import packing
+from mvnjax.engines.types import Array, Float, Number
+from mvnjax.likelihood.conditioning import condition
+from mvnjax.likelihood.normal import Normal, standardised_normal
+from mvnjax.patterns.blocks import Arrays, Block
+from mvnjax.patterns.layout import Kernel
+from mvnjax.patterns.prepared import PatternBlocks
 
 
 def basis_scale(p: int) -> np.ndarray:
@@ -27,61 +25,82 @@ def basis_scale(p: int) -> np.ndarray:
     return np.where(row == column, 0.5**0.5, 1.0)
 
 
-def _whitened(normal: Normal, block: Block) -> tuple[Array, Array, Array]:
+def _whitened(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> tuple[Array, Array, Array]:
     """u as (p, depth, lanes), the packed Π as (entries, lanes), and the (G, depth, lanes) classes."""
-    p = len(normal.cov)
+    p, take = len(normal.cov), engine_of(normal.cov).take
     row, column, place = packing(p)
-    residual, cov = condition_with_covariances(normal, block)
-    whiten = partial(jnp.tensordot, normal.whiten, axes=1, precision="highest")
-    projector = (row == column)[:, None] - take(whiten(whiten(take(cov, place)).swapaxes(0, 1)), (row, column))
+    given = condition(normal, block, kernels, "matrices")
+    assert given.cov is not None
+
+    def whiten(array: Array) -> Array:
+        return dot(normal.whiten, array.reshape(p, -1)).reshape(array.shape)
+
+    hidden = take(dot(normal.whiten, whiten(take(given.cov, place))), (row, column))
     membership = one_hot(block.classes.ravel(), len(normal.mean)).reshape(-1, *block.classes.shape)
-    return whiten(residual), projector, membership
+    return whiten(given.residual), (row == column)[:, None] - hidden, membership
 
 
-@partial(jax.jit, static_argnames="expected")
-def information(problem: Problem, mean: Array, cov: Array, expected: bool) -> Float[Array, "q q"]:
+def information(blocks: PatternBlocks, ridge: Number, mean: Array, cov: Array, expected: bool) -> Float[Array, "q q"]:
     """The Hessian of minus the penalised log likelihood, or its expectation under MCAR."""
-    blocks, normal = problem.blocks, standardised_normal(mean, cov, problem.blocks)
-    p, n_classes = blocks.p, len(normal.mean)
+    normal, engine = standardised_normal(mean, cov, blocks.columns), engine_of(cov)
+    xp, take, p, n_classes = engine.xp, engine.take, blocks.p, len(normal.mean)
     row, column, place = packing(p)
 
     # Every second derivative is a sum over patterns of an entry of Π times something, so one matrix
     # product per block collects them all.
-    def term(normal: Normal, block: Block) -> Array:
-        u, projector, membership = _whitened(normal, block)
+    def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
+        u, projector, membership = _whitened(normal, block, kernels)
         weights = membership * block.weights
         counts, sums = weights.sum(1), (weights[:, None] * u).sum(2).reshape(n_classes * p, -1)
-        half = counts.sum(0) * projector / 2
-        curvature = half if expected else (block.weights * take(u, row) * take(u, column)).sum(1) - half
-        return dot(projector, jnp.concatenate([counts, 0 * sums if expected else sums, curvature]).T)
+        half = counts.sum(0) / 2 * projector
+        curvature = half if expected else (take(block.weights * u, row) * take(u, column)).sum(1) - half
+        return (dot(projector, xp.concatenate([counts, 0 * sums if expected else sums, curvature]).T),)
 
-    like = jax.ShapeDtypeStruct((len(row), n_classes * (p + 1) + len(row)), blocks.dtype)
-    counts, sums, curvature = jnp.split(sum_blocks(term, normal, like, blocks), [n_classes, n_classes * (p + 1)], 1)
-    identity = (row == column).astype(float)
+    (total,) = blocks.stack.total(term, normal, [(len(row), n_classes * (p + 1) + len(row))])
+    counts, sums, curvature = xp.split(total, [n_classes, n_classes * (p + 1)], 1)
+    identity, scale = (row == column).astype(blocks.dtype), basis_scale(p).astype(blocks.dtype)
     prior = dot(normal.whiten * blocks.columns.variances, normal.whiten.T)[row, column]
-    curvature += problem.ridge * jnp.outer(identity, identity / 2 if expected else prior - identity / 2)
+    curvature = curvature + xp.outer(ridge * identity, identity / 2 if expected else prior - identity / 2)
 
-    scale, classes = basis_scale(p), np.eye(n_classes)
-    means = jnp.einsum("abg,gh->gahb", counts[place], classes, precision="highest").reshape(n_classes * p, -1)
+    by_class = counts[place].transpose(2, 0, 1)[:, :, None] * np.eye(n_classes, dtype=blocks.dtype)[:, None, :, None]
     sums = sums.reshape(-1, n_classes, p)[place].transpose(2, 0, 1, 3)
     cross = ((sums[:, :, row, column] + sums[:, :, column, row]) * scale).reshape(n_classes * p, -1)
-    at, orders = jnp.asarray(place), ((row, column), (column, row))
+    at, orders = xp.asarray(place), ((row, column), (column, row))
     covs = sum(curvature[at[i][:, k], at[j][:, m]] for i, j in orders for k, m in orders)
-    return jnp.block([[means, cross], [cross.T, covs * scale * jnp.asarray(scale)[:, None]]])
+    return xp.block([[by_class.reshape(n_classes * p, -1), cross], [cross.T, covs * scale * scale[:, None]]])
 
 
-@jax.jit
-def score_products(blocks: PatternBlocks, mean: Array, cov: Array) -> Float[Array, "q q"]:
-    """The weighted sum of the outer products of the rows' scores. The blocks must hold every row."""
-    normal = standardised_normal(mean, cov, blocks)
-    row, column, _ = packing(blocks.p)
+def score_products(blocks: PatternBlocks, mean: Array, cov: Array, power: int = 1) -> Float[Array, "q q"]:
+    """The sum of the outer products of the rows' scores, times that power of their weights.
+
+    The blocks must hold every row.
+    """
+    normal, engine = standardised_normal(mean, cov, blocks.columns), engine_of(cov)
+    (row, column, _), scale = packing(blocks.p), basis_scale(blocks.p).astype(blocks.dtype)
     size = normal.mean.size + len(row)
 
-    def term(normal: Normal, block: Block) -> Array:
-        u, projector, membership = _whitened(normal, block)
+    def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
+        u, projector, membership = _whitened(normal, block, kernels)
         by_mean = (membership[:, None] * u).reshape(-1, *u.shape[1:])
-        by_cov = (take(u, row) * take(u, column) - projector[:, None]) * basis_scale(blocks.p)[:, None, None]
-        scores = jnp.concatenate([by_mean, by_cov]).reshape(size, -1)
-        return dot(scores * block.weights.ravel(), scores.T)
+        by_cov = (engine.take(u, row) * engine.take(u, column) - projector[:, None]) * scale[:, None, None]
+        scores = engine.xp.concatenate([by_mean, by_cov]).reshape(size, -1)
+        return (dot(scores * block.weights.ravel() ** power, scores.T),)
 
-    return sum_blocks(term, normal, jax.ShapeDtypeStruct((size, size), blocks.dtype), blocks)
+    return blocks.stack.total(term, normal, [(size, size)])[0]
+
+
+def class_scale(blocks: PatternBlocks, ridge: Number) -> Float[Array, " q"]:
+    """Factors that give a small class's mean as much information as the other parameters."""
+    weights, xp = blocks.columns.class_weights, engine_of(blocks.columns.center).xp
+    by_mean = xp.repeat(((weights.sum() + ridge) / weights) ** 0.5, blocks.p)
+    return xp.concatenate([by_mean, xp.ones(blocks.p * (blocks.p + 1) // 2, blocks.dtype)])
+
+
+def unwhiten(moves: Float[Array, "q k"], lower: Float[Array, "p p"]) -> Float[Array, "q k"]:
+    """Columns of whitened parameters as changes of μ and of Σ's lower triangle, where Σ = LLᵀ."""
+    p, xp = len(lower), engine_of(moves, lower).xp
+    row, column, place = packing(p)
+    scale = (basis_scale(p) * (1 + (row == column))).astype(moves.dtype)
+    means, covs = moves[: -len(row)], moves[-len(row) :] * scale[:, None]
+    means = dot(lower, means.reshape(len(means) // p, p, moves.shape[1])).reshape(means.shape)
+    return xp.concatenate([means, dot(lower, dot(lower, covs[place]).swapaxes(0, 1))[row, column]])

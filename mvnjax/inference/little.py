@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from mvnjax.core.arrays import correlation, standard_deviations
-from mvnjax.core.patterns import Runs
-from mvnjax.core.rows import row_terms
+from mvnjax.engines import Engine
+from mvnjax.engines.arrays import correlation, standard_deviations
+from mvnjax.likelihood.rows import Conditioner
+from mvnjax.patterns.runs import Runs
 
 _ENTRIES_AT_ONCE = 2**22
 
 
 def little_statistic(
-    values: np.ndarray, runs: Runs, mean: np.ndarray, cov: np.ndarray, threshold: float
+    engine: Engine, values: np.ndarray, runs: Runs, mean: np.ndarray, cov: np.ndarray, threshold: float
 ) -> tuple[float, int]:
     """d² = Σ n_k (ȳ_k − μ_O)ᵀ Σ_OO⁻¹ (ȳ_k − μ_O), and how many patterns needed a pseudo-inverse.
 
@@ -22,7 +23,7 @@ def little_statistic(
     # No pattern's matrix is worse conditioned than the whole.
     eigenvalues = np.linalg.eigvalsh(rho)
     if eigenvalues[0] * threshold >= eigenvalues[-1]:
-        return float(runs.sizes @ row_terms(np.zeros_like(mean), rho, gaps).distance), 0
+        return float(runs.sizes @ Conditioner.of(engine, gaps).terms(np.zeros_like(mean), rho, gaps).distance), 0
     distances, deficient = _pseudo_distances(gaps, ~runs.missing, rho, threshold)
     return float(runs.sizes @ distances), int(deficient.sum())
 

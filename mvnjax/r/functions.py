@@ -8,23 +8,25 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mvnjax.core.arrays import on_host
-from mvnjax.core.devices import float64_on
-from mvnjax.core.patterns import find_runs
-from mvnjax.core.table import Table
 from mvnjax.data.checks import check_finite
 from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.engines.arrays import on_host
+from mvnjax.engines.devices import float64_on
 from mvnjax.errors import ValidationError
 from mvnjax.memory import require_memory
+from mvnjax.patterns.runs import find_runs
+from mvnjax.patterns.table import Table
 from mvnjax.r.givens import givens_objective, shuffle_patterns
 from mvnjax.r.minimise import NOT_FINITE, Result, minimise, start_moments, to_delta, to_theta
 from mvnjax.solvers import secant
 from mvnjax.solvers.nlm import NLM
+from mvnjax.stored import unlisted
 from mvnjax.wording import listed, named
 
 _objective = jax.jit(givens_objective)
 
 
+@unlisted
 class Sorted(NamedTuple):
     sorted_data: np.ndarray
     freq: np.ndarray

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import AnyArray, add_up, dot
-from mvnjax.core.blocks import seat_runs
-from mvnjax.core.gaussian import inverse_factor, unflatten
-from mvnjax.core.kernels import row_of
-from mvnjax.core.layout import Layout, padded_count
-from mvnjax.core.patterns import Runs
-from mvnjax.core.table import Table, compress
+from mvnjax.engines.arrays import dot
+from mvnjax.engines.types import Array, Float
+from mvnjax.engines.xla import add_up, row_of
+from mvnjax.patterns.blocks import Slots
+from mvnjax.patterns.layout import padded_count
+from mvnjax.patterns.runs import Runs
+from mvnjax.patterns.table import Table, compress
+from mvnjax.solvers.gaussian import inverse_factor, unflatten
 
 NEGLIGIBLE = 1e-6  # R sets an entry below this to zero without rotating
 _LANES = 8
@@ -33,19 +33,19 @@ _SCALES_PER_LOG = 16  # a logarithm is slow, and the product of this many scales
 class Shuffled(NamedTuple):
     """Blocks of patterns side by side, widest first, each with a few rows in the data's own units."""
 
-    values: AnyArray  # (blocks, p, depth, lanes); less the center, 0 where missing
-    weights: AnyArray  # (blocks, depth, lanes)
-    observed: AnyArray  # (blocks, p, lanes)
-    missing: AnyArray  # (blocks, widest, lanes): the missing columns in order, then p
-    used: AnyArray  # (): the blocks that are not padding
-    center: AnyArray  # (p,)
+    values: Array  # (blocks, p, depth, lanes); less the center, 0 where missing
+    weights: Array  # (blocks, depth, lanes)
+    observed: Array  # (blocks, p, lanes)
+    missing: Array  # (blocks, widest, lanes): the missing columns in order, then p
+    used: Array  # (): the blocks that are not padding
+    center: Array  # (p,)
 
 
 def shuffle_patterns(table: Table, runs: Runs) -> Shuffled:
     table, runs = compress(table, runs)
     p, m = table.values.shape[1], runs.widths
     depth = min((1, 2, 4, 8, 16), key=lambda depth: -(-runs.sizes // depth) @ (m * (m + 6) + 2 * depth * (m + 1)))
-    source, real = seat_runs(runs, Layout((), depth, _LANES))
+    source, real, _, _ = Slots.of_runs(runs.widest_first(), depth, _LANES)
     center = np.nan_to_num(np.fmin.reduce(table.values) / 2 + np.fmax.reduce(table.values) / 2)
     values = (table.values - center)[source].transpose(0, 3, 1, 2)
     observed = ~np.isnan(values[:, :, 0])
@@ -56,7 +56,7 @@ def shuffle_patterns(table: Table, runs: Runs) -> Shuffled:
         np.concatenate([part, np.zeros((padding, *part.shape[1:]), part.dtype)])
         for part in (np.nan_to_num(values), weights, observed, missing[:, : padded_count(max(8, int(m.max())))])
     )
-    return Shuffled(*blocks, np.int32(len(source)), table.offset + center)  # type: ignore[call-arg]
+    return Shuffled._make([*blocks, np.int32(len(source)), table.offset + center])
 
 
 def probes_at_once(data: Shuffled) -> int:

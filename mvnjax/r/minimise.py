@@ -7,17 +7,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from mvnjax.core.columns import observed_variances, standardise
-from mvnjax.core.devices import on_every_core
-from mvnjax.core.gaussian import inverse_factor, unflatten
-from mvnjax.core.patterns import Runs
-from mvnjax.core.table import Table
+from mvnjax.engines.devices import on_every_core
+from mvnjax.engines.types import Array
 from mvnjax.errors import ValidationError
+from mvnjax.patterns.columns import observed_variances, standardise
+from mvnjax.patterns.runs import Runs
+from mvnjax.patterns.table import Table
 from mvnjax.r.givens import NEGLIGIBLE, Shuffled, givens_objective, probes_at_once, shuffle_patterns
 from mvnjax.solvers import secant
+from mvnjax.solvers.gaussian import inverse_factor, unflatten
 from mvnjax.solvers.nlm import NLM, start_covariance
+from mvnjax.stored import Stored, unlisted
 
 _PROBES_PER_PART = 32  # with fewer, starting XLA's kernels costs more than their arithmetic
 NOT_FINITE = (
@@ -27,8 +28,9 @@ NOT_FINITE = (
 )
 
 
+@unlisted
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Stored):
     """The list that R's `mlest` returns. `result["stop.code"]` works too.
 
     Attributes:
@@ -72,7 +74,7 @@ def start_moments(table: Table, eps: float = 1e-3) -> tuple[np.ndarray, np.ndarr
     observed = ~np.isnan(table.values)
     rows, columns = standardise(table, observed, 1, np.dtype(float))
     cov = start_covariance(rows.values * columns.scale, observed, rows.weights, eps)
-    return columns.center + columns.scale * columns.means[0], cov
+    return np.asarray(columns.center + columns.scale * columns.means[0]), np.asarray(cov)
 
 
 def to_theta(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:

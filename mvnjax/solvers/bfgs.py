@@ -1,18 +1,19 @@
 """BFGS on the inverse-Cholesky parameters."""
 
+from dataclasses import field
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot, inner, namespace, ratio, symmetric
-from mvnjax.core.kernels import invert_lower
-from mvnjax.core.problem import Moments, Point, Problem
+from mvnjax.engines.arrays import choose, dot, inner, namespace, ratio, symmetric
+from mvnjax.engines.types import Array, Float
+from mvnjax.engines.xla import invert_lower
+from mvnjax.likelihood.problem import Moments, Point, Problem
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite
 from mvnjax.solvers.start import starting_point
+from mvnjax.solvers.stopping import Monitor, damped, improves, is_finite
+from mvnjax.stored import public
 
 _RADIUS = 0.5  # the longest step, per square root of a column, so that none jumps past a maximum
 _LINEAR = 0.2  # a step with a larger entry says little about the curvature ahead
@@ -27,6 +28,7 @@ class _Memory(NamedTuple):
     monitor: Monitor
 
 
+@public
 class BFGS(Solver):
     """BFGS with exact gradients on the mean and the inverse Cholesky factor Δ, where Σ⁻¹ = ΔΔᵀ.
 
@@ -40,17 +42,17 @@ class BFGS(Solver):
         max_iter: The most iterations.
     """
 
-    tol: Any = eqx.field(default=1e-8, converter=as_tolerance)
-    max_iter: Any = eqx.field(default=10_000, converter=as_limit)
+    tol: Any = field(default=1e-8, metadata={"converter": as_tolerance})
+    max_iter: Any = field(default=10_000, metadata={"converter": as_limit})
 
     @classmethod
     def floats_needed(cls, p: int, n_classes: int) -> int:
         return super().floats_needed(p, n_classes) + 4 * _size(p, n_classes) ** 2
 
     def init(self, problem: Problem, start: Moments | None) -> State:
-        dtype = problem.blocks.dtype
+        dtype = problem.dtype
         start = starting_point(problem, start, self.tol)
-        size = _size(problem.blocks.p, len(start.mean))
+        size = _size(problem.p, len(start.mean))
         xp = namespace(start.cov)
         memory = _Memory(
             start, xp.zeros(size, dtype), xp.asarray(_RADIUS, dtype), xp.eye(size, dtype=dtype), Monitor.start(dtype)
@@ -69,7 +71,7 @@ class BFGS(Solver):
         inverse_hessian = bfgs_update(old.inverse_hessian, *choose(informative, (old.step, change), (0, 0)))
         direction = dot(inverse_hessian, descent)
         wanted = jnp.linalg.norm(direction)
-        longest = _RADIUS * problem.blocks.p**0.5
+        longest = _RADIUS * problem.p**0.5
         radius = jnp.where(accepted, jnp.minimum(2 * old.radius, longest), jnp.linalg.norm(old.step) / 3)
         step = direction * jnp.minimum(1, jnp.minimum(ratio(radius, wanted), ratio(_RADIUS, jnp.abs(direction).max())))
 
@@ -110,4 +112,4 @@ def bfgs_update(inverse_hessian: Array, step: Array, change: Array) -> Array:
     curvature = inner(step, change)
     scaled, image = ratio(step, curvature), dot(inverse_hessian, change)
     other = (curvature + inner(change, image)) * scaled / 2 - image
-    return inverse_hessian + jnp.outer(scaled, other) + jnp.outer(other, scaled)
+    return inverse_hessian + scaled[:, None] * other + other[:, None] * scaled

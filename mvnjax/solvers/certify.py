@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from mvnjax.core.problem import Moments, Point, Problem
-from mvnjax.core.result import Status
+from mvnjax.engines.types import Array, Float
+from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.status import Status
 from mvnjax.solvers.drive import solve
 from mvnjax.solvers.em import EM
 
@@ -21,7 +21,7 @@ class Shortfall(NamedTuple):
 
 def shortfall(problem: Problem, point: Point, top: Point, status: Status) -> Shortfall:
     sd = jnp.sqrt(jnp.diagonal(top.cov))
-    cov = jnp.where(problem.blocks.columns.pairs > 0, (point.cov - top.cov) / sd / sd[:, None], 0)
+    cov = jnp.where(problem.likelihood.pairs.counts > 0, (point.cov - top.cov) / sd / sd[:, None], 0)
     distance = jnp.maximum(jnp.abs((point.mean - top.mean) / sd).max(), jnp.abs(cov).max())
     return Shortfall(status, (point.objective - top.objective) * problem.weight, distance)
 

@@ -1,42 +1,45 @@
 """DPER: each covariance from its own pair of columns (Nguyen et al. 2021). Not the joint maximum."""
 
 from collections.abc import Callable, Iterable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from mvnjax.core.arrays import AnyArray, constant, dot, namespace, one_hot, ratio
-from mvnjax.core.kernels import packing
-from mvnjax.core.problem import Moments, Problem
-from mvnjax.core.result import Status
-from mvnjax.core.table import Table
+from mvnjax.engines.arrays import choose, constant, dot, magnitude, namespace, one_hot, ratio
+from mvnjax.engines.sweep import packing
+from mvnjax.engines.types import Array
+from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.status import Status
+from mvnjax.patterns.table import Table
 from mvnjax.solvers.interface import Solver, State
+from mvnjax.solvers.start import uncorrelated
+from mvnjax.stored import public
 
 _CELLS_AT_ONCE = 2**21
 _BISECTIONS, _NEWTON_STEPS = 28, 2
 
 
-class Rows(NamedTuple):
-    values: AnyArray  # 0 where missing
-    present: AnyArray  # 1 where observed, else 0
-    weights: AnyArray | None
-    classes: AnyArray
+class _Chunk(NamedTuple):
+    values: Array  # 0 where missing
+    present: Array  # 1 where observed, else 0
+    weights: Array | None
+    classes: Array
 
-    def weighted(self, array: AnyArray) -> AnyArray:
+    def weighted(self, array: Array) -> Array:
         """Without weights this is the same object, and NumPy then halves the work of AᵀA."""
         return array if self.weights is None else array * self.weights[:, None]
 
-    def membership(self, n_classes: int) -> AnyArray:
+    def membership(self, n_classes: int) -> Array:
         return self.weighted(one_hot(self.classes, n_classes).T.astype(self.values.dtype)).T
 
-    def centred(self, mean: AnyArray) -> AnyArray:
+    def centred(self, mean: Array) -> Array:
         return (self.values - (mean[self.classes] if len(mean) > 1 else mean)) * self.present
 
 
-def pairwise_moments(chunks: Callable[[], Iterable[Rows]], n_classes: int) -> Moments:
+def pairwise_moments(chunks: Callable[[], Iterable[_Chunk]], n_classes: int) -> Moments:
     """The class means and the shared covariance of the rows, which are read once for each."""
-    counts = sums = pairs = products = squares = 0
+    zero: Any = 0
+    counts = sums = pairs = products = squares = zero
     for rows in chunks():
         membership = rows.membership(n_classes)
         counts, sums = counts + dot(membership, rows.present), sums + dot(membership, rows.values)
@@ -52,7 +55,7 @@ def pairwise_moments(chunks: Callable[[], Iterable[Rows]], n_classes: int) -> Mo
     variances = ratio(xp.diagonal(products), xp.diagonal(pairs))
     varies = variances > (1e3 * eps) ** 2 * (mean**2).max(0)  # else all is the rounding of the means
     sd = xp.sqrt(xp.where(varies, variances, 1))
-    spread = ratio(squares / sd[:, None] ** 2 + squares.T / sd**2, pairs)[row, column]  # type: ignore[attr-defined]
+    spread = ratio(squares / sd[:, None] ** 2 + squares.T / sd**2, pairs)[row, column]
     cross = ratio(products / sd[:, None] / sd, pairs)[row, column]
     known = (xp.asarray(pairs)[row, column] > 0) & varies[row] & varies[column]
 
@@ -65,7 +68,7 @@ def pairwise_moments(chunks: Callable[[], Iterable[Rows]], n_classes: int) -> Mo
     return Moments(mean, xp.where(known, rho * sd[row] * sd[column], 0)[place])
 
 
-def _positive_root(spread: AnyArray, cross: AnyArray) -> AnyArray:
+def _positive_root(spread: Array, cross: Array) -> Array:
     """The correlation ρ in [0, 1] with −ρ³ + cρ² + (1 − s)ρ + c = 0, for c = `cross` ≥ 0 and s = `spread`.
 
     The pair's likelihood is higher on the side of c's sign, and there the cubic has only this root.
@@ -73,7 +76,7 @@ def _positive_root(spread: AnyArray, cross: AnyArray) -> AnyArray:
     """
     xp = namespace(cross)
 
-    def cubic(rho: AnyArray) -> AnyArray:
+    def cubic(rho: Array) -> Array:
         return ((cross - rho) * rho + 1 - spread) * rho + cross
 
     rho = xp.full_like(cross, 0.5)
@@ -85,11 +88,12 @@ def _positive_root(spread: AnyArray, cross: AnyArray) -> AnyArray:
     return xp.where(rho > 1, 1, rho)
 
 
-def _own_centre_effect(chunks: Callable[[], Iterable[Rows]], mean: AnyArray) -> AnyArray:
+def _own_centre_effect(chunks: Callable[[], Iterable[_Chunk]], mean: Array) -> Array:
     """What centring each pair on its complete rows adds to its sum of products. It breaks ties."""
-    effect = 0
+    zero: Any = 0
+    effect = zero
     for label in range(len(mean)):
-        sums = pairs = 0
+        sums = pairs = zero
         for rows in chunks():
             weighted = rows.present * rows.membership(len(mean))[label, :, None]
             sums, pairs = sums + dot(rows.centred(mean).T, weighted), pairs + dot(rows.present.T, weighted)
@@ -102,18 +106,19 @@ def pairwise_on_host(table: Table, n_classes: int) -> Moments:
     n, p = table.values.shape
     offset = np.nan_to_num(np.fmax.reduce(table.values[:1000]))
 
-    def chunks() -> Iterable[Rows]:
+    def chunks() -> Iterable[_Chunk]:
         step = max(p, _CELLS_AT_ONCE // p)
         for at in range(0, n, step):
             values, weights, classes, _ = table.select(slice(at, at + step))
             values, present = values - offset, values == values
             classes = np.zeros(len(values), int) if classes is None else classes
-            yield Rows(np.where(present, values, 0), present.astype(float), weights, classes)
+            yield _Chunk(np.where(present, values, 0), present.astype(float), weights, classes)
 
     mean, cov = pairwise_moments(chunks, n_classes)
     return Moments(mean + offset + table.offset, cov)
 
 
+@public
 class DPER(Solver):
     """Pairwise estimates for any pattern, with no iteration. It works for more columns than rows.
 
@@ -129,11 +134,11 @@ class DPER(Solver):
         return 12 * p * p
 
     def init(self, problem: Problem, start: Moments | None) -> State:
-        return State.before(Moments(problem.blocks.columns.means, jnp.diag(problem.blocks.columns.variances)))
+        return State.before(uncorrelated(problem))
 
     def step(self, problem: Problem, state: State) -> State:
-        values, observed, weights, classes = problem.blocks.rows()
-        rows = Rows(values, observed.astype(values.dtype), weights, classes)
+        values, observed, weights, classes = problem.rows()
+        rows = _Chunk(values, observed.astype(values.dtype), weights, classes)
         point = problem.evaluate(*pairwise_moments(lambda: [rows], len(state.point.mean)))
-        point = point._replace(loglik=jnp.where(jnp.isfinite(point.inflation), point.loglik, jnp.nan))
+        point = point._replace(loglik=choose(magnitude(point.inflation) < np.inf, point.loglik, np.nan))
         return State(point, state.n_iter + 1, Status.where(problem.ridge == 0, Status.converged, Status.invalid_input))

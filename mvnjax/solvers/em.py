@@ -1,19 +1,20 @@
 """EM, accelerated by a limited-memory secant correction."""
 
 from collections.abc import Callable
+from dataclasses import field
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import AnyArray, choose, dot, inner, larger, namespace, norm, ratio, smaller
-from mvnjax.core.problem import Moments, Point, Problem, as_vector, from_vector
-from mvnjax.core.result import Status
+from mvnjax.engines.arrays import choose, dot, inner, larger, magnitude, namespace, norm, ratio, smaller
+from mvnjax.engines.types import Array, Float, Number
+from mvnjax.likelihood.problem import Moments, Point, Problem, as_vector, from_vector
+from mvnjax.likelihood.status import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.monitor import Monitor, damped, improves, is_finite
 from mvnjax.solvers.start import starting_point
+from mvnjax.solvers.stopping import Monitor, damped, improves, is_finite
+from mvnjax.stored import public
 
 _MEMORY = 8
 _LINEAR = 0.3  # a step with a larger entry says little about the curvature ahead
@@ -57,6 +58,7 @@ class _Memory(NamedTuple):
     monitor: Monitor
 
 
+@public
 class EM(Solver):
     """The EM algorithm with safeguarded acceleration. The likelihood never falls.
 
@@ -70,11 +72,11 @@ class EM(Solver):
         max_iter: The most iterations.
     """
 
-    tol: Any = eqx.field(default=1e-8, converter=as_tolerance)
-    max_iter: Any = eqx.field(default=10_000, converter=as_limit)
+    tol: Any = field(default=1e-8, metadata={"converter": as_tolerance})
+    max_iter: Any = field(default=10_000, metadata={"converter": as_limit})
 
     def init(self, problem: Problem, start: Moments | None) -> State:
-        dtype = problem.blocks.dtype
+        dtype = problem.dtype
         start = starting_point(problem, start, self.tol)
         zeros = partial(namespace(start.cov).zeros, dtype=dtype)
         pairs, zero = zeros((_MEMORY, start.mean.size + start.cov.size)), zeros(())
@@ -93,7 +95,7 @@ class EM(Solver):
 
         pair = damped(old.step, change, old.descent)
         curvature = inner(old.step, pair)
-        informative = finite & (abs(old.step).max() < _LINEAR) & (curvature > np.finfo(pair.dtype).tiny)
+        informative = finite & (magnitude(old.step).max() < _LINEAR) & (curvature > np.finfo(pair.dtype).tiny)
         history = choose(informative, old.history.extended(old.step, pair, curvature), old.history)
 
         direction = history.direction(descent, partial(_lengthened, problem.hidden_odds(point)))
@@ -110,7 +112,7 @@ class EM(Solver):
         monitor = old.monitor.observe(problem, point, old.step, change)
         status = monitor.verdict(problem, point, norm(direction), self.tol, n_iter >= self.max_iter)
         status = choose(failures > 1, Status.singular, status)
-        ahead = problem.moved(point, *from_vector(step, problem.blocks.p))
+        ahead = problem.moved(point, *from_vector(step, problem.p))
         return State(
             point,
             n_iter,
@@ -119,12 +121,12 @@ class EM(Solver):
         )
 
 
-def _longest(problem: Problem, inflation: AnyArray = 1.0) -> AnyArray:
+def _longest(problem: Problem, inflation: Number = 1.0) -> Array:
     """The longest correction. It is short, so that no step leaves the hill that plain EM would climb.
 
     A covariance that is already thin may have far to shrink.
     """
-    return choose(inflation > 1e4, 0.5, min(max(problem.blocks.p / 40, 0.1), 0.5))
+    return choose(inflation > 1e4, 0.5, min(max(problem.p / 40, 0.1), 0.5))
 
 
 def _em_step(point: Point) -> Float[Array, " q"]:

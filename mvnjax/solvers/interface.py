@@ -4,14 +4,15 @@ import abc
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
 
-from mvnjax.core.arrays import namespace, on_host
-from mvnjax.core.problem import Moments, Point, Problem
-from mvnjax.core.result import Status
+from mvnjax.engines.arrays import namespace, on_host
+from mvnjax.engines.trees import Tree
+from mvnjax.engines.types import Array, Float, Int
 from mvnjax.errors import ValidationError
+from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.status import Status
+from mvnjax.stored import Stored
 
 
 class State(NamedTuple):
@@ -32,8 +33,8 @@ class State(NamedTuple):
         return cls(point, xp.asarray(-1, np.int32), Status.running, memory)
 
 
-class Solver(eqx.Module):
-    """A way to the maximum. `init`, `step` and `finish` are pure and are traced by their driver.
+class Solver(Stored, Tree, abc.ABC):
+    """A way to the maximum. `init`, `step` and `finish` are pure functions, which a driver runs on an engine.
 
     Options are pytree leaves, so a new tolerance or limit compiles nothing.
     """
@@ -76,3 +77,17 @@ def as_limit(limit: Any) -> Int[Array, ""] | int:
     if not whole or limit < 1:
         raise ValidationError(f"An iteration limit must be a whole number from 1 up, but got {limit!r}.")
     return min(int(limit), 2**31 - 2)
+
+
+def check_solver(solver: Any) -> None:
+    if not isinstance(solver, Solver):
+        raise ValidationError(
+            f"solver must be a solver object such as mvnjax.EM() or mvnjax.BFGS(), but got {solver!r}."
+        )
+
+
+def as_ridge(ridge: Any) -> float:
+    ridge = ridge.item() if getattr(ridge, "shape", None) == () else ridge
+    if not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
+        raise ValidationError(f"ridge is a number of prior rows, from 0 up, but got {ridge!r}.")
+    return float(ridge)

@@ -8,33 +8,33 @@ each entry from their own means.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from mvnjax.core.arrays import AnyArray, dot, namespace, one_hot, ratio, symmetric
-from mvnjax.core.kernels import cholesky, invert_lower
-from mvnjax.core.patterns import Runs
-from mvnjax.core.problem import Moments, Problem
-from mvnjax.core.result import Status
-from mvnjax.core.table import Table
+from mvnjax.engines.arrays import dot, namespace, one_hot, ratio, symmetric
+from mvnjax.engines.types import Array, Number
+from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.status import Status
+from mvnjax.patterns.runs import Runs
+from mvnjax.patterns.table import Table
 from mvnjax.solvers.interface import Solver, State
-from mvnjax.solvers.monitor import is_finite, precision_of
+from mvnjax.solvers.start import uncorrelated
+from mvnjax.solvers.stopping import is_finite, precision_of
+from mvnjax.stored import public
 
 _CELLS_AT_ONCE = 2**22
 _ROUNDING = 1e-24  # a variance this far below the squared class means is only their rounding
 
 
 class _Sums(NamedTuple):
-    weight: AnyArray  # (G,)
-    mean: AnyArray  # (G, k)
-    scatter: AnyArray  # (k, k): around the class means, summed over classes
+    weight: Array  # (G,)
+    mean: Array  # (G, k)
+    scatter: Array  # (k, k): around the class means, summed over classes
 
     @classmethod
     def empty(cls, n_classes: int, p: int, dtype: np.dtype) -> "_Sums":
         return cls(np.zeros(n_classes, dtype), np.zeros((n_classes, p), dtype), np.zeros((p, p), dtype))
 
-    def absorb(self, rows: AnyArray, weights: AnyArray, classes: AnyArray) -> "_Sums":
+    def absorb(self, rows: Array, weights: Array, classes: Array) -> "_Sums":
         """The sums with more rows in them (Chan, Golub and LeVeque 1983)."""
         xp = namespace(rows)
         membership = one_hot(classes, len(self.weight)) * weights
@@ -47,7 +47,7 @@ class _Sums(NamedTuple):
         between = dot((gap * share * self.weight[:, None]).T, gap)
         return _Sums(self.weight + weight, self.mean + share * gap, self.scatter + dot(rows.T, rows) + between)
 
-    def cov(self, ridge: AnyArray, variances: AnyArray) -> AnyArray:
+    def cov(self, ridge: Number, variances: Array) -> Array:
         return ratio(self.scatter + namespace(variances).diag(ridge * variances), self.weight.sum() + ridge)
 
 
@@ -89,7 +89,7 @@ def closed_form(
                 np.ones(len(index)) if table.weights is None else table.weights[index],
                 np.zeros(len(index), int) if table.classes is None else table.classes[index],
             )
-        cov = sums.cov(ridge, prior[:end])
+        cov = np.asarray(sums.cov(ridge, prior[:end]))
         block = _last_rows_of_inverse_factor(cov, begin)
         if block is None or (np.diagonal(cov) <= _ROUNDING * (sums.mean**2).max(0)).any():
             raise DegenerateRegression(order[end - 1])
@@ -118,6 +118,7 @@ def _last_rows_of_inverse_factor(cov: np.ndarray, begin: int) -> np.ndarray | No
     return np.linalg.solve(lower.T, np.eye(len(cov))[:, begin:]).T / sd
 
 
+@public
 class Monotone(Solver):
     """The closed form for monotone data, in any column order: the exact maximum with no iteration.
 
@@ -125,17 +126,23 @@ class Monotone(Solver):
     """
 
     def init(self, problem: Problem, start: Moments | None) -> State:
-        return State.before(Moments(problem.blocks.columns.means, jnp.diag(problem.blocks.columns.variances)))
+        return State.before(uncorrelated(problem))
 
     def step(self, problem: Problem, state: State) -> State:
-        columns, p = problem.blocks.columns, problem.blocks.p
-        values, observed, weights, classes = problem.blocks.rows()
+        # On the host `closed_form` serves, so only this traced step needs JAX.
+        import jax.numpy as jnp
+        from jax import lax
+
+        from mvnjax.engines.xla import cholesky, invert_lower
+
+        columns, p = problem.columns, problem.p
+        values, observed, weights, classes = problem.rows()
         order = jnp.argsort(-(observed & (weights > 0)[:, None]).sum(0), stable=True)
         values, observed = values[:, order], observed[:, order]
         monotone = ~((observed[:, 1:] > observed[:, :-1]).any(1) & (weights > 0)).any()
         lengths = observed.sum(1)
 
-        def regress(sums: _Sums, j: AnyArray) -> tuple[_Sums, tuple[AnyArray, AnyArray]]:
+        def regress(sums: _Sums, j: Array) -> tuple[_Sums, tuple[Array, Array]]:
             sums = sums.absorb(values, jnp.where(lengths == j + 1, weights, 0), classes)
             used = jnp.arange(p) <= j
             cov = sums.cov(problem.ridge, columns.variances[order])

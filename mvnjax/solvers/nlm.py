@@ -1,21 +1,22 @@
 """R's `nlm` as a solver: the same path as R's mvnmle, wherever that ends."""
 
+from dataclasses import field
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import AnyArray, dot, namespace, on_host, ratio
-from mvnjax.core.gaussian import Gaussian, flatten, unflatten
-from mvnjax.core.problem import Moments, Problem
-from mvnjax.core.result import Status
+from mvnjax.engines.arrays import dot, namespace, on_host, ratio
+from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
+from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.status import Status
 from mvnjax.solvers import secant
 from mvnjax.solvers.certify import certify
+from mvnjax.solvers.gaussian import Gaussian, flatten, unflatten
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
+from mvnjax.stored import public
 
 LOGLIK_TOLERANCE = 1e-3
 _FLOATS_AT_ONCE = 2**22  # the working memory of one batch of probes
@@ -30,6 +31,7 @@ def _as_positive(value: Any) -> Any:
     return array.astype(float) if array.ndim else float(array)
 
 
+@public
 class NLM(Solver):
     """The minimiser behind R's `mvnmle::mlest`, with finite-difference gradients. Needs float64.
 
@@ -48,17 +50,18 @@ class NLM(Solver):
         print_level: 1 prints the first and last iteration, and 2 all of them. `fit` never prints.
     """
 
-    iterlim: Any = eqx.field(default=100, converter=as_limit)
-    gradtol: Any = eqx.field(default=1e-6, converter=as_tolerance)
-    steptol: Any = eqx.field(default=1e-6, converter=as_tolerance)
-    stepmax: Any = eqx.field(default=None, converter=_as_positive)
-    typsize: Any = eqx.field(default=1.0, converter=_as_positive)
-    fscale: Any = eqx.field(default=1.0, converter=_as_positive)
-    ndigit: Any = eqx.field(default=12, converter=_as_positive)
+    iterlim: Any = field(default=100, metadata={"converter": as_limit})
+    gradtol: Any = field(default=1e-6, metadata={"converter": as_tolerance})
+    steptol: Any = field(default=1e-6, metadata={"converter": as_tolerance})
+    stepmax: Any = field(default=None, metadata={"converter": _as_positive})
+    typsize: Any = field(default=1.0, metadata={"converter": _as_positive})
+    fscale: Any = field(default=1.0, metadata={"converter": _as_positive})
+    ndigit: Any = field(default=12, metadata={"converter": _as_positive})
     hessian: bool = False
     print_level: int = 0
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if self.print_level not in (0, 1, 2):
             raise ValidationError(f"print_level must be 0, 1 or 2, but got {self.print_level!r}.")
 
@@ -78,11 +81,11 @@ class NLM(Solver):
         return secant.begin(self, objective, theta)
 
     def init(self, problem: Problem, start: Moments | None) -> State:
-        columns = problem.blocks.columns
+        columns = problem.columns
         if start is None:
-            values, observed, weights, _ = problem.blocks.rows()
+            values, observed, weights, _ = problem.rows()
             cov = start_covariance(values * columns.scale, observed, weights)
-            start = Moments(columns.means, cov / jnp.outer(columns.scale, columns.scale))
+            start = Moments(columns.means, cov / (columns.scale[:, None] * columns.scale))
         theta = flatten(Gaussian.from_moments(*columns.restore(*start)))
         return State.before(start, self.begin(_objective(problem), theta))
 
@@ -102,22 +105,21 @@ class NLM(Solver):
 
 
 def _moments(problem: Problem, theta: Array) -> Moments:
-    gaussian = unflatten(theta, problem.blocks.p)
-    return Moments(*problem.blocks.columns.standardise(gaussian.mean, gaussian.cov))
+    gaussian = unflatten(theta, problem.p)
+    return Moments(*problem.columns.standardise(gaussian.mean, gaussian.cov))
 
 
 def _objective(problem: Problem) -> secant.Objective:
     """−2 log likelihood, with any ridge, in the data's own units."""
-    blocks = problem.blocks
 
     def value(theta: Array) -> Array:
         return 2 * (problem.evaluate(*_moments(problem, theta)).objective * problem.weight + problem.log_jacobian())
 
-    floats = blocks.layout.lanes * blocks.p * (blocks.p + blocks.layout.depth)
+    floats = min(problem.likelihood.n_rows, 256) * problem.p * (problem.p + 4)  # of one block
     return secant.Objective(value, max(1, _FLOATS_AT_ONCE // floats))
 
 
-def start_covariance(values: AnyArray, observed: AnyArray, weights: AnyArray, eps: float = 1e-3) -> AnyArray:
+def start_covariance(values: Array, observed: Array, weights: Array, eps: float = 1e-3) -> Array:
     """R's start: the pairwise-complete covariance, with its eigenvalues raised to be positive.
 
     `values` are centred, and 0 where missing.

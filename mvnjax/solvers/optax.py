@@ -1,22 +1,23 @@
 """Any Optax optimiser as a solver."""
 
+from dataclasses import field
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
 
-from mvnjax.core.arrays import choose, dot
-from mvnjax.core.gaussian import Gaussian, flatten
-from mvnjax.core.problem import Moments, Point, Problem, as_vector
-from mvnjax.core.result import Status
+from mvnjax.engines.arrays import choose, dot
+from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
+from mvnjax.likelihood.problem import Moments, Point, Problem, as_vector
+from mvnjax.likelihood.status import Status
 from mvnjax.solvers.certify import certify
+from mvnjax.solvers.gaussian import Gaussian, evaluate_parameters, flatten
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.monitor import Monitor, is_finite, precision_of
 from mvnjax.solvers.start import starting_point
+from mvnjax.solvers.stopping import Monitor, is_finite, precision_of
+from mvnjax.stored import public
 
 
 class _Memory(NamedTuple):
@@ -25,6 +26,7 @@ class _Memory(NamedTuple):
     monitor: Monitor
 
 
+@public
 class Optax(Solver):
     """An Optax optimiser, `optax.lbfgs` included, on the parameters of `Gaussian`.
 
@@ -38,11 +40,12 @@ class Optax(Solver):
         max_iter: The most updates.
     """
 
-    optimizer: Any = eqx.field(static=True)
-    tol: Any = eqx.field(default=1e-6, converter=as_tolerance)
-    max_iter: Any = eqx.field(default=10_000, converter=as_limit)
+    optimizer: Any = field(metadata={"static": True})
+    tol: Any = field(default=1e-6, metadata={"converter": as_tolerance})
+    max_iter: Any = field(default=10_000, metadata={"converter": as_limit})
 
-    def __check_init__(self) -> None:
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.optimizer, optax.GradientTransformation):
             raise ValidationError(f"Need an optimiser such as optax.adam(1e-2), but got {self.optimizer!r}.")
 
@@ -54,15 +57,15 @@ class Optax(Solver):
     def step(self, problem: Problem, state: State) -> State:
         @jax.custom_jvp
         def objective(theta: Array) -> Array:
-            return problem.evaluate_parameters(theta)[0].objective
+            return evaluate_parameters(problem, theta)[0].objective
 
         @objective.defjvp
         def objective_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            point, gradient = problem.evaluate_parameters(*primals)
+            point, gradient = evaluate_parameters(problem, *primals)
             return jnp.where(is_finite(point), point.objective, jnp.inf), dot(gradient, *tangents)
 
         old: _Memory = state.memory
-        trial, gradient = problem.evaluate_parameters(old.theta)
+        trial, gradient = evaluate_parameters(problem, old.theta)
         updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
             gradient, old.optimizer_state, old.theta, value=trial.objective, grad=gradient, value_fn=objective
         )
@@ -83,7 +86,7 @@ class Optax(Solver):
         return state._replace(status=Status.where(short.status == Status.converged, status, short.status))
 
     def _reachable(self, problem: Problem) -> Array:
-        return jnp.maximum(self.tol, precision_of(problem.blocks.dtype).tol)
+        return jnp.maximum(self.tol, precision_of(problem.dtype).tol)
 
 
 def _secant(problem: Problem, old: Point, new: Point) -> tuple[Array, Array]:

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
-from mvnjax.core.gaussian import Gaussian, flatten
-from mvnjax.core.problem import Moments, Point, Problem
-from mvnjax.core.result import Status
+from mvnjax.engines import xla_engine
+from mvnjax.engines.types import Array
+from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.status import Status
 from mvnjax.solvers.certify import REFEREE, shortfall
-from mvnjax.solvers.drive import solve_in_stretches
+from mvnjax.solvers.drive import solve_with_reports
+from mvnjax.solvers.gaussian import Gaussian, evaluate_parameters, flatten
 from mvnjax.solvers.interface import State
 from mvnjax.solvers.start import starting_point
 
@@ -49,18 +51,18 @@ class SciPyMethod:
             before = point.objective
             theta, n_iter = self._minimise(problem, theta, point, n_iter, report)
             point = _evaluate(problem, theta)[0]
-            *_, (top, _) = solve_in_stretches(REFEREE, problem, Moments(point.mean, point.cov))
+            *_, (top, _) = solve_with_reports(xla_engine(), REFEREE, problem, Moments(point.mean, point.cov))
             if top.status != Status.converged:
                 status = top.status
             elif _shortfall(problem, point, top.point, top.status).distance <= self.tol:
                 status = Status.converged
-            elif self.name == "L-BFGS-B" and (np.abs(theta) >= _bounds(len(theta), problem.blocks.p)).any():
+            elif self.name == "L-BFGS-B" and (np.abs(theta) >= _bounds(len(theta), problem.p)).any():
                 status = Status.bound
             else:
                 status = Status.max_iter if n_iter >= self.max_iter else Status.stalled
             if status != Status.stalled or not point.objective < before:
                 break
-        return jax.tree.map(np.asarray, State(point, np.int32(n_iter), status))  # type: ignore[arg-type]
+        return jax.tree.map(np.asarray, State(point, np.array(n_iter, np.int32), status))
 
     def _minimise(
         self,
@@ -85,18 +87,18 @@ class SciPyMethod:
             n_iter += 1
             report(n_iter, float(loglik))
 
-        options = {**SCIPY_METHODS[self.name], "maxiter": self.max_iter - n_iter}
+        options: dict[str, Any] = {**SCIPY_METHODS[self.name], "maxiter": self.max_iter - n_iter}
         if bounded:
-            most = _bounds(len(theta), problem.blocks.p)
+            most = _bounds(len(theta), problem.p)
             bounds, theta = Bounds(-most, most), np.clip(theta, -most, most)
             found = minimize(
                 objective, theta, method=self.name, jac=True, bounds=bounds, callback=count, options=options
             )
             return found.x, n_iter
         # Without a gradient, searching along axes on which the curvature is even matters all the more.
-        axes = np.asarray(_even_axes(theta, problem.blocks.p))
+        axes = np.asarray(_even_axes(theta, problem.p))
         size = np.clip(10 * float(point.gradient_norm()), 1e-5, 0.25)
-        options["initial_simplex" if self.name == "Nelder-Mead" else "direc"] = size * np.eye(  # type: ignore[assignment]
+        options["initial_simplex" if self.name == "Nelder-Mead" else "direc"] = size * np.eye(
             len(theta) + (self.name == "Nelder-Mead"), len(theta)
         )
         found = minimize(
@@ -119,7 +121,7 @@ def _first_parameters(problem: Problem, start: Moments | None) -> Array:
     return flatten(Gaussian.from_moments(*starting_point(problem, start, 1e-6)))
 
 
-_evaluate = jax.jit(Problem.evaluate_parameters)
+_evaluate = jax.jit(evaluate_parameters)
 _shortfall = jax.jit(shortfall)
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
 
-from mvnjax.core.arrays import choose, dot
+from mvnjax.engines.arrays import choose, dot
+from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.solvers.bfgs import bfgs_update
 
 RUNNING, NOT_FINITE = 0, -1
@@ -87,7 +87,7 @@ def differences(options: Any, objective: Objective, search: Search, entries: Int
     def probe(side: Array, values: Array) -> Array:
         signed = (1 - 2 * side) * steps
         found = objective.values(lambda j: search.x + jnp.where(numbers == entries[j], signed, 0), len(entries))
-        return values.at[side].set(found)
+        return jnp.asarray(values).at[side].set(found)
 
     ahead, behind = lax.fori_loop(0, 1 + search.central, probe, jnp.full((2, len(entries)), search.value))
     return (ahead - behind) / (steps[entries] * (1 + search.central))

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.core.arrays import AnyArray, dot, namespace, standard_deviations, symmetric
-from mvnjax.core.columns import Columns
-from mvnjax.core.kernels import cholesky
-from mvnjax.core.problem import Moments, Problem
-from mvnjax.solvers.monitor import precision_of
+from mvnjax.engines import engine_of
+from mvnjax.engines.arrays import dot, namespace, standard_deviations, symmetric
+from mvnjax.engines.types import Array
+from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.solvers.stopping import precision_of
 
 _SAFE_EIGENVALUE = 0.1
 
@@ -19,13 +19,12 @@ def starting_point(problem: Problem, start: Moments | None, tol: Any) -> Moments
 
     Symmetric data can hold a solver on a saddle point. After this nudge the way off the saddle is
     visible above `tol`, and a solver that only ever assumes positive curvature has to take it.
-    NumPy blocks get a NumPy start, which spares `mlest` a compilation.
     """
-    columns = problem.blocks.columns
+    columns = problem.columns
     xp, dtype, (n_classes, p) = namespace(columns.means), columns.means.dtype, columns.means.shape
     size = 0.01 / p**0.5
     if start is None:
-        start = Moments(columns.means, _observed_cov(columns))
+        start = Moments(columns.means, _observed_cov(problem.likelihood.pairs.products))
     else:
         size = xp.clip(1e3 * xp.maximum(tol, precision_of(dtype).tol), 1e-7, size).astype(dtype)
     sd, noise = standard_deviations(start.cov), _noise(n_classes, p).astype(dtype)
@@ -33,12 +32,18 @@ def starting_point(problem: Problem, start: Moments | None, tol: Any) -> Moments
     return Moments(start.mean + size * sd * noise[p:], symmetric(dot(dot(mix, start.cov), mix.T)))
 
 
-def _observed_cov(columns: Columns) -> AnyArray:
+def uncorrelated(problem: Problem) -> Moments:
+    """The observed means and variances."""
+    columns = problem.columns
+    return Moments(columns.means, namespace(columns.variances).diag(columns.variances))
+
+
+def _observed_cov(cov: Array) -> Array:
     """The pairwise covariance if it is far from singular, which saves passes, and else its diagonal.
 
     A start near a singular matrix could lie beyond the interior maximum.
     """
-    xp, cov = namespace(columns.products), columns.products
+    xp, cholesky = namespace(cov), engine_of(cov).cholesky
     diagonal = xp.diag(xp.maximum(xp.diagonal(cov), 1e-4))
     safe = xp.isfinite(cholesky(cov - _SAFE_EIGENVALUE * diagonal)[1][-1, -1])
     return xp.where(safe, cov, diagonal)

@@ -1,0 +1,1 @@
+"""The statistician's verbs: they check, choose an engine, and explain."""

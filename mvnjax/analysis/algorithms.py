@@ -1,0 +1,109 @@
+"""From the name of an algorithm to its estimate."""
+
+import dataclasses
+from collections.abc import Callable
+from itertools import compress
+
+import numpy as np
+
+from mvnjax.analysis.iterative import iterate
+from mvnjax.analysis.job import Job
+from mvnjax.analysis.options import resolve
+from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.memory import require_memory
+from mvnjax.results.estimate import Estimate
+from mvnjax.solvers.dper import pairwise_on_host
+from mvnjax.solvers.monotone import DegenerateRegression, closed_form
+from mvnjax.wording import named
+
+
+def estimate(job: Job) -> Estimate:
+    sample, choice = job.sample, job.choice
+    floats = 12 * sample.p**2 if choice.has_formula(sample) else choice.solver.floats_needed(sample.p, sample.n_classes)
+    remedy = "Use fewer columns" + (", or algorithm='em'." if choice.algorithm == "direct" else ".")
+    require_memory(floats + 2 * sample.table.values.size, f"Fitting {sample.p:,} columns by {choice.method}", remedy)
+    return _ALGORITHMS.get(choice.algorithm, iterate)(job)
+
+
+def _auto(job: Job) -> Estimate:
+    if job.sample.monotone_order is None:
+        return iterate(job)
+    try:
+        return _closed_form(job, job.sample.monotone_order)
+    except DegenerateRegression as error:
+        result = iterate(job)
+        if result.status == "converged":
+            column = named([job.sample.columns[error.column]])
+            note = (
+                f"The maximum is not unique: the rows that observe {column} do not determine how it depends "
+                "on the other columns. Pass ridge=1 to settle it with a weak prior."
+            )
+            result.notes.append(MVNWarning(note))
+        return result
+
+
+def _monotone(job: Job) -> Estimate:
+    if job.sample.monotone_order is None:
+        raise ValidationError(
+            "The data are not monotone: in no order of the columns is every missing cell followed only by "
+            "missing cells. Use algorithm='em' or 'auto'."
+        )
+    try:
+        return _closed_form(job, job.sample.monotone_order)
+    except DegenerateRegression as error:
+        raise ValidationError(
+            f"The closed form cannot regress {named([job.sample.columns[error.column]])} on the columns "
+            "before it: too few rows observe it, or the columns are collinear in those rows. "
+            "Pass ridge=1, or drop columns."
+        ) from None
+
+
+def _closed_form(job: Job, order: np.ndarray) -> Estimate:
+    if traced := _formula_on_xla(job, "monotone", "closed form"):
+        return traced
+    sample = job.sample
+    variances = sample.variances if job.ridge else None
+    mean, cov, loglik = closed_form(sample.table, sample.runs, order, sample.n_classes, job.ridge, variances)
+    job.progress.update(f"closed form: log likelihood {loglik:.6f}")
+    info = {"algorithm": "monotone", "method": "closed form", "engine": "numpy"}
+    return Estimate(mean, cov, info, loglik, trace=np.array([loglik]))
+
+
+def _pairwise(job: Job) -> Estimate:
+    if job.ridge:
+        raise ValidationError("DPER takes no ridge. Use algorithm='em', or the result's nearest_positive_definite().")
+    if result := _formula_on_xla(job, "dper", "DPER"):
+        result.loglik, result.gradient_norm, result.trace = None, None, np.empty(0)  # as on the host
+    else:
+        mean, cov = map(np.asarray, pairwise_on_host(job.sample.table, job.sample.n_classes))
+        result = Estimate(mean, cov, {"algorithm": "dper", "method": "DPER", "engine": "numpy"})
+    if (fixed := np.diagonal(result.cov) == 0).any():
+        columns = named(compress(job.sample.columns, fixed))
+        result.notes.append(
+            MVNWarning(f"There is no variance within classes in {columns}, so each covariance there is 0.")
+        )
+    return result
+
+
+def _formula_on_xla(job: Job, algorithm: str, method: str) -> Estimate | None:
+    """None on NumPy, and where the solver fails: the host's version can then name the column."""
+    if job.backend.engine != "xla":
+        return None
+    result = iterate(dataclasses.replace(job, choice=resolve(algorithm), start=None))
+    result.info["method"] = method
+    return result if result.status == "converged" else None
+
+
+def _follow_r(job: Job) -> Estimate:
+    from mvnjax.analysis.r_mode import follow_r  # imports JAX
+
+    with job.backend.running():
+        return follow_r(job)
+
+
+_ALGORITHMS: dict[str, Callable[[Job], Estimate]] = {
+    "auto": _auto,
+    "monotone": _monotone,
+    "nlm": _follow_r,
+    "dper": _pairwise,
+}

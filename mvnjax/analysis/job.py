@@ -1,0 +1,26 @@
+"""What an algorithm is given."""
+
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from mvnjax.analysis.options import Choice
+from mvnjax.engines.backend import Backend
+from mvnjax.patterns.sample import Sample
+from mvnjax.progress import Progress
+
+
+@dataclass(frozen=True)
+class Job:
+    sample: Sample
+    choice: Choice
+    ridge: float
+    start: tuple[np.ndarray, np.ndarray] | None
+    backend: Backend
+    progress: Progress
+
+
+def timings(began: float, checked: float) -> dict[str, float]:
+    now = perf_counter()
+    return {"checks": checked - began, "solver": now - checked, "total_seconds": now - began}

@@ -1,0 +1,89 @@
+"""Little's test of whether cells are missing completely at random."""
+
+from typing import Any
+
+from mvnjax.analysis.mlest import solve_sample
+from mvnjax.analysis.options import resolve
+from mvnjax.errors import MVNWarning, SingularCovarianceError, ValidationError
+from mvnjax.inference.little import little_statistic
+from mvnjax.patterns.sample import Sample
+from mvnjax.progress import Progress
+from mvnjax.results.mcar import MCARTestResult
+from mvnjax.wording import counted, issue
+
+
+def little_mcar_test(
+    data: Any,
+    alpha: float = 0.05,
+    backend: str | None = None,
+    algorithm: str = "em",
+    regularize: bool = True,
+    condition_threshold: float = 1e12,
+    drop_all_missing_rows: bool = True,
+    verbose: bool = False,
+    *,
+    method: str | None = None,
+    engine: str = "auto",
+) -> MCARTestResult:
+    """Test whether cells are missing completely at random (Little 1988).
+
+    Args:
+        data: As in `mlest`.
+        alpha: The level of the test.
+        backend: As in `mlest`.
+        algorithm: As in `mlest`, but not `dper`: the test needs the joint maximum.
+        regularize: Whether a pattern's ill-conditioned matrix gets a pseudo-inverse and a warning
+            (True) or is an error (False).
+        condition_threshold: The condition number of a pattern's correlations from which it does.
+        drop_all_missing_rows: Whether rows with no value are dropped (True) or are an error (False).
+        verbose: Show the fit's progress on standard error.
+        method: Another spelling of `algorithm`, or a method of `direct`.
+        engine: As in `mlest`.
+    """
+    from scipy.special import chdtrc
+
+    if not 0 < alpha < 1:
+        raise ValidationError(f"alpha must be between 0 and 1, such as 0.05, but got {alpha!r}.")
+    if not condition_threshold >= 1:
+        raise ValidationError(f"condition_threshold must be at least 1, but got {condition_threshold!r}.")
+    choice = resolve("auto" if method is not None and algorithm == "em" else algorithm, method)
+    if choice.algorithm == "dper":
+        raise ValidationError("Little's test needs the joint maximum, which DPER is not. Use algorithm='em'.")
+    sample = Sample.of(data)
+    rows = sample.require_rows("Little's test")
+    if (empty := len(rows.values) - sample.n) and not drop_all_missing_rows:
+        raise ValidationError(
+            f"Found {counted(empty, 'row')} with no value. Remove them, or pass drop_all_missing_rows=True."
+        )
+    with Progress(0 if verbose else None) as progress:
+        fit = solve_sample(sample, choice, backend=backend, engine=engine, regularize=regularize, progress=progress)
+
+    notes, df, statistic = list(fit._notes), int((~sample.runs.missing).sum()) - sample.p, 0.0
+    if df:
+        with fit._backend.running() as running:
+            statistic, deficient = little_statistic(
+                running, rows.values, sample.runs, fit.muhat, fit.sigmahat, condition_threshold
+            )
+        if deficient:
+            problem = f"Found {counted(deficient, 'pattern')} ill-conditioned beyond {condition_threshold:g}."
+            if not regularize:
+                raise SingularCovarianceError(f"{problem} Drop a collinear column, or pass regularize=True.")
+            notes.append(MVNWarning(f"{problem} A pseudo-inverse was used, so the test is approximate."))
+    p_value = float(chdtrc(df, statistic)) if df else 1.0
+    return MCARTestResult(
+        statistic=statistic,
+        df=df,
+        p_value=p_value,
+        rejected=bool(p_value < alpha),
+        alpha=alpha,
+        effect_size=(statistic / sample.n) ** 0.5,
+        n_patterns=sample.n_patterns,
+        n_patterns_used=sample.n_patterns,
+        ml_mean=fit.muhat,
+        ml_cov=fit.sigmahat,
+        columns=fit.columns,
+        converged=fit.converged,
+        convergence_warnings=list(issue(notes)),
+        method=f"Little (1988), with the estimate from {fit.info['method']}",
+        _rows=rows,
+    )

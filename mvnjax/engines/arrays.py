@@ -1,0 +1,118 @@
+"""Small operations that run on the engine of their arguments."""
+
+import sys
+from collections.abc import Callable
+from functools import lru_cache
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from mvnjax.engines import NUMPY, engine_of
+from mvnjax.engines.interface import T
+from mvnjax.engines.types import Array, Float, Number, Truth
+
+Shaped = TypeVar("Shaped", bound=Array)
+
+_SCALARS = {np.float64, float, int}
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of the arrays belongs to JAX, else `numpy`."""
+    return engine_of(*arrays).xp
+
+
+def on_host(*arrays: object) -> bool:
+    """Whether this process can read every value of the arrays now."""
+    return engine_of(*arrays) is NUMPY or not any(
+        isinstance(array, sys.modules["jax"].core.Tracer) or not getattr(array, "is_fully_addressable", True)
+        for array in arrays
+    )
+
+
+def unmasked(array: Any) -> np.ndarray:
+    """A NumPy array, with NaN for any masked cell."""
+    if type(array) is not np.ndarray and hasattr(array, "mask") and isinstance(array, np.ma.MaskedArray):
+        return np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+    return np.asarray(engine_of(array).to_host(array))
+
+
+def dot(a: Array, b: Array) -> Array:
+    return (NUMPY if type(a) is type(b) is np.ndarray else engine_of(a, b)).dot(a, b)
+
+
+def inner(a: Array, b: Array) -> Float[Array, ""]:
+    return cast(Array, np.vdot(a, b)) if type(a) is type(b) is np.ndarray else (a * b).sum()
+
+
+def norm(array: Array) -> Float[Array, ""]:
+    return inner(array, array) ** 0.5
+
+
+def constant(array: T) -> T:
+    return engine_of(array).constant(array)
+
+
+def choose(condition: Truth, if_true: Any, if_false: Any) -> Any:
+    """`where` over two pytrees of the same structure. For one concrete truth value it is a plain `if`."""
+    if type(condition) in (bool, np.bool_):
+        return if_true if condition else if_false
+    return engine_of(condition, if_true, if_false).choose(condition, if_true, if_false)
+
+
+def when(condition: Truth, compute: Callable[[], Array], otherwise: Array) -> Array:
+    """`compute()` where the condition holds. It is not run if that is nowhere, also under `vmap`."""
+    engine = engine_of(condition)
+    branches = [lambda: otherwise, lambda: choose(condition, compute(), otherwise)]
+    return engine.switch(engine.xp.int32(engine.anywhere(condition)), branches)
+
+
+def ratio(numerator: Number, denominator: Number) -> Array:
+    """Division that leaves the numerator where the denominator is 0, with finite derivatives."""
+    return numerator / choose(denominator == 0, 1, denominator)
+
+
+def magnitude(value: Any) -> Array:
+    """`abs`, with the type that the checker cannot infer for a union of arrays."""
+    return abs(value)
+
+
+def larger(a: Any, b: Any) -> Array:
+    """`maximum` of two numbers, several times as quick as NumPy's."""
+    if type(a) in _SCALARS and type(b) in _SCALARS:
+        return b if b > a or b != b else a
+    return namespace(a, b).maximum(a, b)
+
+
+def smaller(a: Any, b: Any) -> Array:
+    """`minimum`, likewise."""
+    if type(a) in _SCALARS and type(b) in _SCALARS:
+        return b if b < a or b != b else a
+    return namespace(a, b).minimum(a, b)
+
+
+def symmetric(matrix: Shaped) -> Shaped:
+    """The matrix, made exactly symmetric by mirroring its lower triangle."""
+    return namespace(matrix).where(_lower_triangle(matrix.shape[-1]), matrix, matrix.mT)
+
+
+@lru_cache(maxsize=8)
+def _lower_triangle(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
+def one_hot(classes: Array, n_classes: int) -> Array:
+    """(classes, rows) indicators."""
+    return classes == np.arange(n_classes, dtype=np.int32)[:, None]
+
+
+def standard_deviations(cov: Shaped) -> Shaped:
+    xp = namespace(cov)
+    return xp.sqrt(xp.diagonal(cov, axis1=-2, axis2=-1))
+
+
+def correlation(cov: Shaped) -> Shaped:
+    """The correlation matrix, or a stack of them, with an exact 1 on the diagonal."""
+    sd = standard_deviations(cov)
+    scaled = ratio(cov, sd[..., :, None] * sd[..., None, :])
+    return namespace(cov).where(np.eye(cov.shape[-1], dtype=bool), 1, scaled)

@@ -1,0 +1,92 @@
+"""What an engine does. The modules `numpy` and `xla` beside this one are the two engines."""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import NamedTuple, Protocol, TypeVar
+
+from mvnjax.engines.types import Array, Bool, Float, Int, Number, Truth
+
+T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable)
+
+
+class Swept(NamedTuple):
+    """One packed symmetric matrix for each lane, and the rows that border it."""
+
+    triangle: Float[Array, "entries lanes"]
+    rows: Float[Array, "depth size lanes"]
+    logdet: Float[Array, " lanes"]
+
+
+class Engine(Protocol):
+    """Array operations, loops and branches, and three routines for small matrices."""
+
+    NAME: str
+    xp: ModuleType  # numpy or jax.numpy
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """`a @ b` at full precision."""
+
+    def add_up(self, array: Array) -> Array:
+        """The sum over the first axis."""
+
+    def add_products(self, a: Array, b: Array) -> Array:
+        """The sum of `a * b` over the first axis."""
+
+    def take(self, array: Array, index: Array | tuple[Array, ...]) -> Array:
+        """`array[index]`, for an index that is in bounds and not negative."""
+
+    def row_of(self, array: Array, j: Number) -> Array:
+        """`array[j]` for a loop's counter."""
+
+    def scatter_add(self, target: Array, places: Array, values: Array) -> Array:
+        """`target` with the values added at its flattened places. The caller gives `target` up."""
+
+    def constant(self, array: T) -> T:
+        """The value without its derivative."""
+
+    def choose(self, condition: Truth, if_true: T, if_false: T) -> T:
+        """`where`."""
+
+    def anywhere(self, condition: Truth) -> Truth:
+        """Whether a condition holds for any member of a `vmap`, so that all can take one branch."""
+
+    def switch(self, number: Number, branches: Sequence[Callable[[], T]]) -> T:
+        """Run one of the branches."""
+
+    def loop(self, count: int, step: Callable[[Array, T], T], carry: T) -> T:
+        """`carry = step(j, carry)` for j below `count`."""
+
+    def repeat(self, condition: Callable[[T], Truth], step: Callable[[T], T], carry: T) -> T:
+        """`carry = step(carry)` while the condition holds."""
+
+    def stack(self, count: int, term: Callable[[Array], Array]) -> Array:
+        """`term(j)` for j below `count`, along a new first axis."""
+
+    def compile(self, function: Function, static: tuple[str, ...] = ()) -> Function:
+        """The pure function as this engine runs it. Arguments named as `static` are not arrays."""
+
+    def to_host(self, tree: T) -> T:
+        """The same structure with NumPy arrays."""
+
+    def cholesky(self, cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+        """The lower Cholesky factor and its inverse; NaN if `cov` is not positive definite."""
+
+    def sweep(
+        self,
+        triangle: Float[Array, "entries lanes"],
+        rows: Float[Array, "depth size lanes"],
+        pivots: Bool[Array, "size lanes"],
+    ) -> Swept:
+        """`sweep.sweep`."""
+
+    def invert(
+        self,
+        triangle: Float[Array, "entries lanes"],
+        rows: Float[Array, "depth size lanes"],
+        sizes: Int[Array, " lanes"],
+    ) -> Swept:
+        """A⁻¹, the rows times A⁻¹ and log|A|, for each lane's positive definite A.
+
+        Only the leading `sizes` columns of a lane are read, and the results are 0 beyond them.
+        """

@@ -1,0 +1,183 @@
+"""The XLA engine: padded shapes, JAX's loops and branches, derivatives and devices.
+
+`interface.Engine` describes each function. No traced one calls LAPACK: jaxlib 0.10.2 deadlocks on a program
+with several independent batched LAPACK calls, and a user's `vmap` would batch every one.
+"""
+
+import operator
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
+from types import ModuleType
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from mvnjax.engines import sweep as _sweep
+from mvnjax.engines.interface import Engine, Function, Swept, T
+from mvnjax.engines.sweep import packing
+from mvnjax.engines.types import Array, Float, Number, Truth
+
+NAME = "xla"
+xp: ModuleType = jnp
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+TINY = 6  # up to this size, a call of a matrix routine costs more than its arithmetic
+
+
+def dot(a: Array, b: Array) -> Array:
+    if a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) <= TINY:
+        return add_up(a.T[:, :, None] * b[:, None])
+    return jnp.matmul(a, b, precision="highest")  # float32 products on GPU and TPU default to less
+
+
+def add_up(array: Array) -> Array:
+    """A short sum is written out, so that XLA fuses it with the work around it."""
+    return reduce(operator.add, lax.split(array, [1] * len(array)))[0] if len(array) <= 4 * TINY else array.sum(0)
+
+
+def add_products(a: Array, b: Array) -> Array:
+    return add_up(a * b)
+
+
+def take(array: Array, index: Array | tuple[Array, ...]) -> Array:
+    return jnp.asarray(array).at[index].get(**IN_BOUNDS)  # bounds checks keep XLA from vectorising
+
+
+def row_of(array: Array, j: Number) -> Array:
+    return lax.dynamic_index_in_dim(array, jnp.asarray(j), keepdims=False, allow_negative_indices=False)
+
+
+def scatter_add(target: Array, places: Array, values: Array) -> Array:
+    return jnp.ravel(target).at[places.ravel()].add(values.ravel(), **IN_BOUNDS).reshape(target.shape)
+
+
+def constant(array: T) -> T:
+    return lax.stop_gradient(array)
+
+
+def choose(condition: Truth, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def anywhere(condition: Truth) -> Truth:
+    return _anywhere(lax.stop_gradient(condition))
+
+
+_anywhere = custom_vmap(lambda condition: condition)
+_anywhere.def_vmap(lambda size, batched, condition: (_anywhere(condition.any(0)), False))
+
+
+def switch(number: Number, branches: Sequence[Callable[[], T]]) -> T:
+    return lax.switch(jnp.asarray(number, np.int32), branches)
+
+
+def loop(count: int, step: Callable[[Array, T], T], carry: T) -> T:
+    return lax.fori_loop(np.int32(0), np.int32(count), step, carry)
+
+
+def repeat(condition: Callable[[T], Truth], step: Callable[[T], T], carry: T) -> T:
+    return lax.while_loop(condition, step, carry)
+
+
+def stack(count: int, term: Callable[[Array], Array]) -> Array:
+    return lax.map(term, jnp.arange(count))
+
+
+def compile(function: Function, static: tuple[str, ...] = ()) -> Function:
+    return cast(Function, _compiled(function, static))
+
+
+@cache
+def _compiled(function: Callable, static: tuple[str, ...]) -> Callable:
+    return jax.jit(function, static_argnames=static)
+
+
+def to_host(tree: T) -> T:
+    return jax.device_get(tree)
+
+
+def float_dtype(dtype: np.dtype) -> np.dtype:
+    """The dtype that an input is computed in: float32 at least, and JAX's default for integers."""
+    wanted = np.float32 if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4 else np.float64
+    return jax.dtypes.canonicalize_dtype(wanted)
+
+
+def unfused(compute: Callable[[], T]) -> T:
+    """`compute()`, with what it reads and gives held in memory. XLA would compute them again for each use.
+
+    A bare optimisation barrier does not stop that in jaxlib 0.10.2, but a branch does.
+    """
+    shapes = jax.eval_shape(compute)
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def cholesky(cov: Array) -> tuple[Array, Array]:
+    return _cholesky(cov)
+
+
+@jax.custom_jvp
+def _cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    """Elimination turns [Σ | I] into [Lᵀ | L⁻¹]."""
+    p = len(cov)
+    index = jnp.arange(p)[:, None]
+
+    def eliminate(j: Array, both: Array) -> Array:
+        row = row_of(both, j)
+        row = row * lax.rsqrt(row_of(row, j))
+        return jnp.where(index == j, row, both - jnp.where(index > j, row[:p, None], 0) * row)
+
+    both = lax.fori_loop(np.int32(0), np.int32(p), eliminate, jnp.hstack([cov, jnp.eye(p, dtype=cov.dtype)]))
+    return jnp.where(index >= index.T, both[:, :p].T, 0), both[:, p:]
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    lower, inverse = _cholesky(*primals)
+    change = dot(dot(inverse, tangents[0]), inverse.T)
+    change = change * (np.tri(len(lower)) - np.eye(len(lower)) / 2).astype(lower.dtype)
+    return (lower, inverse), (dot(lower, change), -dot(change, inverse))
+
+
+def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """The inverse of a lower triangular matrix, by forward substitution."""
+    identity, lower = jnp.eye(len(lower), dtype=lower.dtype), jnp.asarray(lower)
+
+    def substitute(j: Array, inverse: jax.Array) -> jax.Array:
+        return inverse.at[j].set((identity[j] - dot(lower[j], inverse)) / lower[j, j])
+
+    return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
+
+
+def sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
+    return _differentiable_sweep(triangle, rows, pivots)
+
+
+_differentiable_sweep = jax.custom_jvp(partial(_sweep.sweep, cast(Engine, sys.modules[__name__])))
+
+
+@_differentiable_sweep.defjvp
+def _sweep_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Swept, Swept]:
+    """The swept matrix S moves by Tᵀ dA T, where T has the rows of −S at pivots and of I elsewhere."""
+    swept, pivots = sweep(*primals), primals[2]
+    size = len(pivots)
+    row, column, place = packing(size)
+    product = partial(jnp.einsum, "abk,bck->ack", precision="highest")
+    transform = jnp.where(pivots[:, None], -take(swept.triangle, place), np.eye(size, dtype=bool)[..., None])
+    half = product(take(tangents[0], place), transform)
+    triangle = take(product(transform.swapaxes(0, 1), half), (row, column))
+    rows = product(tangents[1], transform) - product(jnp.where(pivots, swept.rows, 0), half)
+    logdet = jnp.where(pivots, take(half, (np.arange(size), np.arange(size))), 0).sum(0)
+    return swept, Swept(triangle, rows, logdet)
+
+
+def invert(triangle: Array, rows: Array, sizes: Array) -> Swept:
+    size = rows.shape[1]
+    used = np.arange(size, dtype=np.int32)[:, None] < sizes
+    swept = sweep(triangle, rows, used)
+    inverse = jnp.where(take(used, packing(size).row), -swept.triangle, 0)
+    return Swept(inverse, jnp.where(used, swept.rows, 0), swept.logdet)

@@ -1,0 +1,1 @@
+"""The JAX verbs: pure functions for `jit`, `vmap` and `grad`."""

@@ -1,0 +1,75 @@
+"""`fit`: the estimate as a pure function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mvnjax.engines.arrays import on_host
+from mvnjax.engines.types import Array, ArrayLike
+from mvnjax.errors import ValidationError
+from mvnjax.functional.implicit import with_derivative
+from mvnjax.functional.prepare import check_moments, make_blocks
+from mvnjax.functional.result import Fit, as_fit
+from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.status import Status
+from mvnjax.likelihood.sums import BlockLikelihood
+from mvnjax.memory import require_memory
+from mvnjax.patterns.prepared import PatternBlocks
+from mvnjax.solvers.drive import solve, step
+from mvnjax.solvers.em import EM
+from mvnjax.solvers.interface import Solver, check_solver
+
+DEFAULT_SOLVER = EM()
+
+
+def fit(
+    x: ArrayLike | PatternBlocks,
+    solver: Solver = DEFAULT_SOLVER,
+    *,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike = 0.0,
+    start: tuple[ArrayLike, ArrayLike] | None = None,
+) -> Fit:
+    """The maximum likelihood mean and covariance, safe under `jit`, `vmap` and `grad`.
+
+    It computes in the dtype of `x`, never prints, and raises only for a malformed call. Data that
+    cannot be fitted give a `status` that says why.
+
+    Args:
+        x: An (n, p) array with NaN for missing cells, or blocks from `prepare`.
+        solver: How to find the maximum.
+        weights: (n,) frequencies. Blocks already hold theirs.
+        ridge: The weight, in rows, of a prior with the observed variances and no correlation.
+        start: A mean and a positive definite covariance to start from.
+    """
+    check_solver(solver)
+    if isinstance(x, PatternBlocks) and weights is not None:
+        raise ValidationError("Blocks already hold their weights. Pass weights to prepare, not to fit.")
+    if np.ndim(ridge) != 0:
+        raise ValidationError("ridge must be one number. Use vmap to fit with several.")
+    shape: tuple[int, ...] = getattr(x, "shape", ())
+    if len(shape) == 2 and jax.default_backend() == "cpu":
+        require_memory(solver.floats_needed(shape[1], 1), f"Fitting {shape[1]:,} columns")
+    blocks = x if isinstance(x, PatternBlocks) else make_blocks(x, weights)
+    if start is not None:
+        if not isinstance(start, tuple | list) or len(start) != 2:
+            raise ValidationError("start must be a pair (mean, cov).")
+        start = check_moments(*start, blocks)
+    ridge = np.asarray(ridge, blocks.dtype) if on_host(ridge) else jnp.asarray(ridge, blocks.dtype)
+    return _fit(solver, blocks, ridge, start)
+
+
+@jax.jit
+def _fit(solver: Solver, blocks: PatternBlocks, ridge: Array, start: Any = None) -> Fit:
+    problem = Problem.of(BlockLikelihood(blocks), ridge)
+    if start is not None:
+        start = Moments(*(part.astype(blocks.dtype) for part in blocks.columns.standardise(*start)))
+    if not solver.finds_maximum:
+        state = step(solver, problem, solver.init(problem, start))
+        return as_fit(problem, state, state.point.mean, state.point.cov, state.point.loglik, blocks.grouped)
+    state = solve(*lax.stop_gradient((solver, problem, start)))
+    estimate = with_derivative(problem, state.point, state.status == Status.converged)
+    return as_fit(problem, state, *estimate, blocks.grouped)

@@ -1,0 +1,189 @@
+"""From an array that may be traced to pattern blocks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from mvnjax.engines.arrays import namespace, on_host, unmasked
+from mvnjax.engines.sharding import gather, plain_mesh, put
+from mvnjax.engines.types import Array, ArrayLike
+from mvnjax.engines.xla import float_dtype
+from mvnjax.errors import ValidationError
+from mvnjax.patterns.columns import Columns, Rows, Total, standardise, summarise_pairs
+from mvnjax.patterns.padded import PaddedPlacement, PaddedStack
+from mvnjax.patterns.prepared import PatternBlocks
+from mvnjax.patterns.runs import Runs, find_runs
+from mvnjax.patterns.stream import Accumulator
+from mvnjax.patterns.table import Table, compress
+
+
+def prepare(
+    x: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    n_groups: int | None = None,
+    mesh: Mesh | None = None,
+) -> PatternBlocks:
+    """Group the rows of a table by their pattern of missing cells, for `fit` and `neg2_loglik`.
+
+    Args:
+        x: An (n, p) array with NaN for missing cells.
+        weights: (n,) frequencies.
+        groups: (n,) class numbers from 0. Each class gets its own mean, and all share a covariance.
+        mask: (n, p), True where a cell is observed. With a concrete mask the rows are grouped even
+            when `x` or `weights` are traced. Without one, a traced `x` is worked row by row.
+        n_groups: The number of classes. Needed only when `groups` is traced.
+        mesh: Shard the blocks over these devices. If they belong to several processes, every process
+            makes this call with its own rows, and the blocks stand for all the rows together.
+    """
+    return _to_devices(make_blocks(x, weights, groups, mask, n_groups, plain_mesh(mesh)))
+
+
+def prepare_chunks(chunks: Iterable[Any], *, mesh: Mesh | None = None) -> PatternBlocks:
+    """`prepare` for a table that arrives in pieces. Memory follows its patterns, not its rows.
+
+    Args:
+        chunks: (rows, p) arrays with NaN for missing cells. The iterable is read once.
+        mesh: As in `prepare`.
+    """
+    sums, p, dtype = None, 0, np.dtype(np.float32)
+    for number, chunk in enumerate(chunks):
+        chunk = unmasked(chunk)
+        if chunk.ndim != 2 or chunk.dtype.kind not in "biuf" or (p and chunk.shape[1] != p):
+            raise ValidationError(
+                f"Each chunk must be a real array of shape (rows, {p or 'columns'}), but chunk {number} "
+                f"has shape {chunk.shape} and dtype {chunk.dtype}."
+            )
+        if np.isinf(chunk).any():
+            raise ValidationError(f"Chunk {number} has infinite values. Replace them with NaN, or correct them.")
+        p, dtype = chunk.shape[1], np.promote_types(dtype, float_dtype(chunk.dtype))
+        if chunk.size:
+            sums = sums or Accumulator(p)
+            sums.add(chunk)
+    if sums is None:
+        raise ValidationError("The chunks hold no rows. If they come from a generator, it may be used up.")
+    table = sums.table()
+    return _to_devices(_blocks(table, ~np.isnan(table.values), 1, dtype, plain_mesh(mesh)))
+
+
+def _to_devices(blocks: PatternBlocks) -> PatternBlocks:
+    assert isinstance(blocks.stack, PaddedStack)
+    if (mesh := blocks.stack.mesh) is None:
+        return jax.device_put(blocks) if on_host(*jax.tree.leaves(blocks)) else blocks
+    columns, pairs = put((blocks.columns, blocks.pairs), mesh, split=False)
+    return PatternBlocks(blocks.stack.dealt(), columns, pairs, blocks.grouped)
+
+
+def make_blocks(
+    x: Any,
+    weights: Any = None,
+    groups: Any = None,
+    mask: Any = None,
+    n_groups: int | None = None,
+    mesh: Mesh | None = None,
+) -> PatternBlocks:
+    """`prepare`, with whatever is concrete left on the host."""
+    table, observed, dtype = as_table(x, weights, groups, mask)
+    return _blocks(table, observed, count_classes(table.classes, n_groups), dtype, mesh)
+
+
+def _blocks(table: Table, observed: Array, n_classes: int, dtype: np.dtype, mesh: Mesh | None) -> PatternBlocks:
+    n_classes = int(gather(mesh, np.array(n_classes)).max())
+    stack, rows, columns = make_stack(table, observed, n_classes, dtype, mesh)
+    return PatternBlocks(stack, columns, summarise_pairs(rows, columns, _total(mesh)), table.classes is not None)
+
+
+def make_stack(
+    table: Table, observed: Array, n_classes: int, dtype: np.dtype, mesh: Mesh | None = None
+) -> tuple[PaddedStack, Rows, Columns]:
+    """The large patterns of a concrete table are replaced by their sums. Any other table keeps every row."""
+    runs = None
+    if namespace(table.values, table.weights, table.classes) is np and _is_sound(table, observed):
+        runs = find_runs(~np.asarray(observed), table.classes)
+        empty = runs.widths == observed.shape[1]
+        table, runs = compress(table, runs.select(np.flatnonzero(~empty)) if empty.any() and not empty.all() else runs)
+        observed = ~np.isnan(table.values)
+    rows, columns = standardise(table, observed, n_classes, dtype, _total(mesh))
+    return placement_of(observed, runs, mesh).fill(rows), rows, columns
+
+
+def placement_of(observed: Array, runs: Runs | None = None, mesh: Mesh | None = None) -> PaddedPlacement:
+    """By pattern if the patterns are known, and else row by row."""
+    if not on_host(observed):
+        return PaddedPlacement.in_order(observed.shape[0], observed.shape[1], mesh)
+    return PaddedPlacement.of(find_runs(~np.asarray(observed)) if runs is None else runs, mesh=mesh)
+
+
+def _total(mesh: Mesh | None) -> Total:
+    return lambda local: local if mesh is None else gather(mesh, local).sum(0)
+
+
+def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) -> tuple[Table, Array, np.dtype]:
+    """Check the shapes. Gives the table, its observed cells, and the dtype to compute in.
+
+    A table that is concrete throughout comes back in NumPy float64, so that it is summed and
+    standardised at that precision whatever the dtype.
+    """
+    x, weights, groups, mask = (_as_array(array) for array in (x, weights, groups, mask))
+    if x.ndim != 2 or 0 in x.shape or x.dtype.kind not in "biufV":
+        raise ValidationError(
+            f"x must be a real (rows, columns) array, but has shape {x.shape} and dtype {x.dtype}. "
+            "Use x[:, None] for one column, and vmap or fit_batch for a stack of tables."
+        )
+    shapes = {"weights": (weights, x.shape[:1]), "groups": (groups, x.shape[:1]), "mask": (mask, x.shape)}
+    for name, (array, shape) in shapes.items():
+        if array is not None and array.shape != shape:
+            raise ValidationError(f"{name} must have shape {shape} to match x, but has shape {array.shape}.")
+    if groups is not None and groups.dtype.kind not in "biu":
+        raise ValidationError("groups must be integers from 0. mlest_grouped takes labels of any type.")
+
+    dtype = float_dtype(x.dtype)
+    observed = _as_array(x == x if mask is None else mask.astype(bool))
+    xp, working = (np, np.float64) if on_host(x, weights, groups, mask) else (jnp, dtype)
+    values = xp.asarray(x, working)
+    table = Table(
+        values if mask is None or xp is not np else np.where(observed, values, np.nan),
+        None if weights is None else xp.asarray(weights, working),
+        None if groups is None else groups.astype(np.int32),
+    )
+    return table, observed, dtype
+
+
+def check_moments(mean: Any, cov: Any, blocks: PatternBlocks) -> tuple[Array, Array]:
+    """A mean and covariance as arrays, once their shapes are known to fit the data."""
+    mean, cov = (value if hasattr(value, "shape") else jnp.asarray(value) for value in (mean, cov))
+    shape = blocks.columns.means.shape if blocks.grouped else (blocks.p,)
+    if mean.shape != shape or cov.shape != (blocks.p, blocks.p):
+        raise ValidationError(
+            f"These data need a mean of shape {shape} and a covariance of shape {(blocks.p, blocks.p)}, "
+            f"but got {mean.shape} and {cov.shape}."
+        )
+    return mean, cov
+
+
+def count_classes(classes: Array | None, n_groups: int | None) -> int:
+    if classes is None:
+        return 1
+    if n_groups is None and not on_host(classes):
+        raise ValidationError("The number of classes cannot be read from traced groups: pass n_groups.")
+    return max(int(classes.max()) + 1, 1) if n_groups is None else n_groups
+
+
+def _as_array(array: Any) -> Any:
+    if isinstance(array, list | tuple) and not on_host(*jax.tree.leaves(array)):
+        return jnp.asarray(array)
+    return None if array is None else unmasked(array) if on_host(array) else array
+
+
+def _is_sound(table: Table, observed: Array) -> bool:
+    """Whether sums would lose no fault that `standardise` has to report."""
+    weights = table.weights
+    return np.count_nonzero(np.isfinite(table.values)) == np.count_nonzero(observed) and (
+        weights is None or bool((np.isfinite(weights) & (weights >= 0)).all())
+    )

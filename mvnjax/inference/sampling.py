@@ -1,0 +1,64 @@
+"""The sampling covariance of an estimate, with the directions that the data leave open."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvnjax.engines import Engine
+from mvnjax.engines.arrays import correlation
+from mvnjax.inference.information import class_scale, information, score_products, unwhiten
+from mvnjax.patterns.prepared import host_blocks
+from mvnjax.patterns.sample import Sample
+
+KINDS = ("observed", "expected", "sandwich")
+_SMALL = 64  # up to this size a triangular matrix is inverted whole
+
+
+class Spread(NamedTuple):
+    """Columns of changes to μ and Σ's lower triangle, in standard deviations of the data."""
+
+    root: np.ndarray  # R, with RRᵀ the covariance of the estimates
+    flat: np.ndarray  # directions along which the likelihood does not change
+
+
+def floats_needed(p: int, n_classes: int) -> int:
+    return 12 * (n_classes * p + p * (p + 1) // 2) ** 2
+
+
+def sampling_spread(
+    engine: Engine, kind: str, sample: Sample, ridge: float, mean: np.ndarray, cov: np.ndarray, slope: float
+) -> Spread:
+    """`slope` is the gradient norm at the estimate, below which a curvature cannot be told from zero."""
+    by_row = kind == "sandwich"
+    blocks = host_blocks(engine, sample.table, sample.runs, sample.n_classes, every_row=by_row, both_sides=False)
+    scale = np.asarray(class_scale(blocks, ridge))
+    matrix = engine.compile(information, ("expected",))(blocks, ridge, mean, cov, expected=kind == "expected")
+    least = (sample.n + ridge) * np.clip(3 * slope, 1e-10, 1e-6)
+    root, flat = (scale[:, None] * part for part in _inverse_root(np.asarray(matrix) * scale * scale[:, None], least))
+    if by_row:
+        values, axes = np.linalg.eigh(np.asarray(engine.compile(score_products)(blocks, mean, cov)))
+        root = root @ (root.T @ (axes * np.sqrt(values.clip(0))))
+    lower = np.linalg.cholesky(correlation(cov))
+    return Spread(np.asarray(unwhiten(root, lower)), np.asarray(unwhiten(flat, lower)))
+
+
+def _inverse_root(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """R with RRᵀ the inverse over the eigenvalues above `least`, and the other eigenvectors."""
+    try:  # Cholesky is ten times as quick, and the inverse's trace bounds its largest eigenvalue
+        root = _invert_lower(np.linalg.cholesky(matrix)).T
+        if np.vdot(root, root) * least < 1:
+            return root, root[:, :0]
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(matrix)
+    flat = values < least
+    return vectors[:, ~flat] / np.sqrt(values[~flat]), vectors[:, flat]
+
+
+def _invert_lower(lower: np.ndarray) -> np.ndarray:
+    """By halves. NumPy has no triangular inverse, and SciPy's takes longer to import than this to run."""
+    if len(lower) <= _SMALL:
+        return np.linalg.inv(lower)
+    half = len(lower) // 2
+    first, second = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    return np.block([[first, np.zeros((half, len(second)))], [-second @ lower[half:, :half] @ first, second]])

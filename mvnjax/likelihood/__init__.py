@@ -1,0 +1,1 @@
+"""The likelihood: its kernel, its pass over the data, and the objective that solvers see."""

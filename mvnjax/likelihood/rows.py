@@ -1,0 +1,87 @@
+"""The likelihood pass with its results kept row by row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvnjax.engines import Engine, engine_of
+from mvnjax.engines.arrays import constant, namespace, on_host, standard_deviations
+from mvnjax.engines.types import Array, Bool, Float
+from mvnjax.likelihood.conditioning import condition
+from mvnjax.likelihood.normal import Normal, factor
+from mvnjax.patterns.blocks import Arrays, Block, Placement, Stack
+from mvnjax.patterns.columns import Rows
+from mvnjax.patterns.layout import Kernel
+from mvnjax.patterns.prepared import FLOAT64, place
+from mvnjax.patterns.runs import find_runs
+
+
+class RowTerms(NamedTuple):
+    """What each row looks like given its observed cells, in the data's own units."""
+
+    filled: Float[Array, "n p"]  # observed cells as they were, expectations elsewhere
+    distance: Float[Array, " n"]  # r_Oᵀ Σ_OO⁻¹ r_O
+    logdet: Float[Array, " n"]  # log|Σ_OO|; NaN if Σ is not positive definite
+    variance: Float[Array, "n p"] | None = None  # conditional; 0 for observed cells
+
+
+class Conditioner:
+    """Conditions the rows of any table that has these cells observed. Results are NumPy arrays unless traced."""
+
+    def __init__(
+        self, engine: Engine, observed: Bool[Array, "n p"], placement: Placement, dtype: np.dtype = FLOAT64
+    ) -> None:
+        self._engine, self._observed, self._placement, self.dtype = engine, observed, placement, dtype
+        self._places = placement.places()
+
+    @classmethod
+    def of(cls, engine: Engine, x: np.ndarray, both_sides: bool = True) -> "Conditioner":
+        """For a table on the host, with NaN for missing cells. Variances are quicker without `both_sides`."""
+        missing = np.isnan(x)
+        return cls(engine, ~missing, place(engine, find_runs(missing), both_sides))
+
+    def terms(self, mean: Array, cov: Array, x: Array, variances: bool = False) -> RowTerms:
+        """`mean` is (p,), or (n, p) with one for each row."""
+        sd = constant(standard_deviations(cov))
+        terms = self._engine.compile(_terms, ("variances",))(cov, sd, self._stack(x, mean, sd), variances=variances)
+        residual, distance, logdet, *variance = map(self._by_row, terms)
+        filled = namespace(self._observed, residual, x, mean).where(self._observed, x, mean + residual)
+        return RowTerms(filled.astype(self.dtype, copy=False), distance, logdet, *variance)
+
+    def deviances(self, means: Array, covs: Array, x: Array) -> Float[Array, "n G"]:
+        """−2 log density of each row under each class, without the 2π term. `covs` is (p, p) or (G, p, p)."""
+        center, sd = constant(means.mean(0)), constant(standard_deviations(covs).reshape(-1, x.shape[1]).mean(0))
+        stack = self._stack(x, center, sd)
+        return self._by_row(self._engine.compile(_deviances)((means - center) / sd, covs, sd, stack))
+
+    def _stack(self, x: Array, center: Array, sd: Array) -> Stack:
+        values = namespace(self._observed, x, center).where(self._observed, x - center, 0) / sd
+        n, dtype = len(x), self.dtype
+        rows = Rows(values.astype(dtype, copy=False), self._observed, np.ones(n, dtype), np.zeros(n, np.int32))
+        return self._placement.fill(rows)
+
+    def _by_row(self, term: Array) -> Array:
+        return (self._engine.to_host(term) if on_host(term) else term).take(self._places, 0)
+
+
+def _terms(cov: Array, sd: Array, stack: Stack, variances: bool, mean: Array | None = None) -> Arrays:
+    """The blocks and the mean are in units of `sd`."""
+    xp = namespace(cov)
+
+    def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
+        given = condition(normal, block, kernels, "variances" if variances else "nothing")
+        residual = given.residual.transpose(1, 2, 0) * sd
+        logdet = given.logdet + 2 * (block.observed.T * xp.log(sd)).sum(1) + 0 * constant(normal.logdet)
+        variance = [] if given.cov is None else [xp.broadcast_to(given.cov.T * sd**2, residual.shape)]
+        return residual, given.distance, xp.broadcast_to(logdet, given.distance.shape), *variance
+
+    mean = xp.zeros_like(sd) if mean is None else mean
+    return stack.each(term, factor(mean[None], (cov + cov.T) / 2 / sd / sd[:, None]))
+
+
+def _deviances(means: Array, covs: Array, sd: Array, stack: Stack) -> Array:
+    def deviance(g: Array) -> Array:
+        _, distance, logdet = _terms(covs if covs.ndim == 2 else covs[g], sd, stack, False, means[g])
+        return distance + logdet
+
+    return engine_of(covs).stack(len(means), deviance).T

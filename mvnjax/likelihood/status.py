@@ -1,0 +1,107 @@
+"""How a fit ended."""
+
+from typing import Any, ClassVar, TypeGuard, cast
+
+import numpy as np
+
+from mvnjax.engines.arrays import choose, on_host
+from mvnjax.engines.trees import Tree
+from mvnjax.engines.types import Array, Bool, Int, Truth
+from mvnjax.stored import Stored, public
+
+# A status's code is its position here, and pickles hold the codes: add new ones at the end.
+SENTENCES = {
+    "converged": "The estimate is within the tolerance of a maximum.",
+    "running": "The solver has not finished.",
+    "max_iter": "The iteration limit was reached first. Raise max_iter.",
+    "singular": (
+        "The likelihood has no maximum: the covariance tends to a singular matrix, because columns are "
+        "collinear or too few rows observe them together. Drop columns or pass ridge=."
+    ),
+    "stalled": (
+        "The solver cannot get within the tolerance of a maximum. Use EM in float64, or pass ridge= if "
+        "columns are nearly collinear."
+    ),
+    "empty_column": "A column is never observed (in some class, if there are groups). Drop it.",
+    "constant_column": "A column has the same value wherever it is observed. Drop it.",
+    "invalid_input": (
+        "A cell is infinite, a weight or the ridge is negative or not finite, a class number is out of "
+        "range, or the start is not positive definite. Correct the input."
+    ),
+    "not_monotone": "The closed form needs monotone data. Use EM.",
+    "bound": "A parameter reached its bound, so the maximum was not reached. Use EM or BFGS.",
+}
+_NAMES = list(SENTENCES)
+
+
+def _is_status(value: object) -> TypeGuard["Status"]:
+    return isinstance(value, Status) or getattr(value, "_enumeration", None) is Status  # from a pickle of format 1
+
+
+class _Enumeration(type):
+    def __getitem__(cls, status: "Status") -> str:
+        if not _is_status(status):
+            raise ValueError(f"Status[...] takes a status, such as fit.status, but got {status!r}.")
+        return str(np.array(list(SENTENCES.values()))[np.asarray(status.code)]) if on_host(status.code) else "traced"
+
+    def __len__(cls) -> int:
+        return len(SENTENCES)
+
+
+@public
+class Status(Stored, Tree, metaclass=_Enumeration):
+    """How a fit ended. Compare with `==`; `Status[fit.status]` gives the sentence.
+
+    The members, with their codes from 0 up, are `converged`, `running`, `max_iter`, `singular`, `stalled`,
+    `empty_column`, `constant_column`, `invalid_input`, `not_monotone` and `bound`.
+    """
+
+    code: Int[Array, "*batch"]
+
+    converged: ClassVar["Status"]
+    running: ClassVar["Status"]
+    max_iter: ClassVar["Status"]
+    singular: ClassVar["Status"]
+    stalled: ClassVar["Status"]
+    empty_column: ClassVar["Status"]
+    constant_column: ClassVar["Status"]
+    invalid_input: ClassVar["Status"]
+    not_monotone: ClassVar["Status"]
+    bound: ClassVar["Status"]
+
+    def __eq__(self, other: object) -> Bool[Any, "*batch"]:
+        if not _is_status(other):
+            raise ValueError(f"Compare a status with another, such as Status.converged, not with {other!r}.")
+        return self.code == other.code
+
+    def __ne__(self, other: object) -> Bool[Any, "*batch"]:
+        return ~(self == other)
+
+    def __repr__(self) -> str:
+        single = isinstance(self.code, np.generic) or getattr(self.code, "shape", None) == () and on_host(self.code)
+        return f"Status.{status_name(self)}" if single else f"Status(code={self.code!r})"
+
+    @staticmethod
+    def where(condition: Truth, if_true: "Status", if_false: "Status") -> "Status":
+        """`jnp.where` for statuses."""
+        return Status(choose(condition, if_true.code, if_false.code))
+
+    def is_traced(self) -> bool:
+        """Whether the value is unknown, as under `jit`."""
+        return not on_host(self.code)
+
+
+for _code, _name in zip(np.arange(len(_NAMES), dtype=np.int32), _NAMES, strict=True):
+    setattr(Status, _name, Status(cast(Array, _code)))
+
+
+def status_name(status: Status) -> str:
+    """The attribute of `Status` that one concrete status equals."""
+    return _NAMES[int(status.code)]
+
+
+def first_that_holds(*cases: tuple[Truth, Status], otherwise: Status) -> Status:
+    """The status of the first case whose condition holds."""
+    for condition, status in reversed(cases):
+        otherwise = choose(condition, status, otherwise)
+    return otherwise

@@ -1,0 +1,1 @@
+"""From a table to blocks of rows that share a pattern of missing cells."""

@@ -1,0 +1,131 @@
+"""Standardising the columns, and what the solvers need to know about each."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mvnjax.engines.arrays import constant, dot, namespace, one_hot, ratio
+from mvnjax.engines.types import Array, Bool, Float, Int
+from mvnjax.patterns.table import Table
+
+
+class Columns(NamedTuple):
+    """A standardised cell is (x − center) / scale. Means and variances are on that scale."""
+
+    center: Float[Array, " p"]
+    scale: Float[Array, " p"]
+    class_weights: Float[Array, " G"]
+    counts: Float[Array, "G p"]  # the weight of the observed cells
+    means: Float[Array, "G p"]  # of the observed cells
+    variances: Float[Array, " p"]  # of the observed cells; 0 for a constant column
+    valid: Bool[Array, ""]  # every cell, weight and class label can be used
+
+    def standardise(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        mean = (mean - self.center) / self.scale
+        return mean.reshape(self.means.shape), cov / (self.scale[:, None] * self.scale)
+
+    def restore(self, mean: Array, cov: Array) -> tuple[Array, Array]:
+        return self.center + self.scale * mean, cov * (self.scale[:, None] * self.scale)
+
+    def log_jacobian(self) -> Array:
+        """What the log likelihood of the standardised data exceeds that of the data by."""
+        return (self.counts * namespace(self.scale).log(self.scale)).sum()
+
+
+class Pairs(NamedTuple):
+    """Each pair of standardised columns, over the rows that observe both. A solver starts from these."""
+
+    counts: Float[Array, "p p"]  # the weight of those rows
+    products: Float[Array, "p p"]  # their mean product, around the class means
+
+
+class Rows(NamedTuple):
+    """A standardised table. Nothing in it is NaN."""
+
+    values: Float[Array, "n p"]  # 0 where missing
+    observed: Bool[Array, "n p"]
+    weights: Float[Array, " n"]
+    classes: Int[Array, " n"]
+
+
+Total = Callable[[Array], Array]  # adds a sum over the processes that each hold a part of the table
+
+
+def _own(sums: Array) -> Array:
+    return sums
+
+
+@np.errstate(over="ignore", invalid="ignore")  # `Columns.valid` reports an overflow
+def standardise(
+    table: Table, observed: Array, n_classes: int, dtype: np.dtype, total: Total = _own
+) -> tuple[Rows, Columns]:
+    """Standardise a table and clear its missing cells.
+
+    The estimate does not depend on `center` and `scale`, so they carry no derivative.
+    """
+    xp = namespace(table.values, table.weights, table.classes)
+    n = len(observed)
+    weights = xp.ones(n, table.values.dtype) if table.weights is None else table.weights
+    classes = xp.zeros(n, np.int32) if table.classes is None else table.classes
+    good_rows = xp.isfinite(weights) & (weights >= 0) & (classes >= 0) & (classes < n_classes)
+    good_cells = observed & xp.isfinite(table.values)
+    faults = xp.count_nonzero(~good_rows) + xp.count_nonzero(good_cells != observed)
+    present, values = good_cells.astype(weights.dtype), xp.where(good_cells, table.values, 0)
+    weights = xp.where(good_rows & (dot(present, xp.ones_like(present[0])) > 0), weights, 0)
+    membership = one_hot(classes, n_classes) * weights
+
+    counts = total(dot(membership, present))
+    count = counts.sum(0)
+    center = constant(ratio(total(dot(weights, values) + table.offset * dot(weights, present)), count))
+    center = center.astype(dtype)
+    values += table.offset - center.astype(values.dtype)  # NumPy works in place from here on
+    values *= present
+    sums, squares = total(dot(membership, values)), ratio(total(dot(weights, values * values)), count)
+    variances = squares - ratio(sums.sum(0), count) ** 2
+    varies = (variances > 1e-4 * squares) & xp.isfinite(squares)  # else all is the rounding of `center`
+    scale = xp.sqrt(xp.where(varies, constant(variances), 1)).astype(dtype)
+    values *= 1 / scale.astype(values.dtype)
+
+    def narrowed(array: Array) -> Array:
+        return xp.asarray(array, dtype)
+
+    columns = Columns(
+        center,
+        scale,
+        narrowed(total(membership.sum(1))),
+        narrowed(counts),
+        narrowed(ratio(sums, counts) / scale),
+        narrowed(xp.where(varies, variances, 0) / scale / scale),
+        xp.asarray((total(xp.asarray(faults)) == 0) & xp.isfinite(squares).all()),
+    )
+    return Rows(narrowed(values), observed, narrowed(weights), classes), columns
+
+
+def count_pairs(observed: Bool[Array, "n p"], weights: Float[Array, " n"]) -> Float[Array, "p p"]:
+    """The weight of the rows that observe each pair of columns."""
+    return _weighted_products(observed, weights)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def summarise_pairs(rows: Rows, columns: Columns, total: Total = _own) -> Pairs:
+    n_classes, within = len(columns.means), rows.values
+    if n_classes > 1:
+        means = namespace(rows.classes, columns.means).asarray(columns.means)
+        within = (within - means[rows.classes.clip(0, n_classes - 1)]) * rows.observed
+    counts = total(count_pairs(rows.observed, rows.weights))
+    return Pairs(counts, ratio(total(_weighted_products(within, rows.weights)), counts))
+
+
+def _weighted_products(values: Array, weights: Array) -> Array:
+    """With the roots of the weights on both sides, NumPy forms only half of the product."""
+    rooted = constant(values) * constant(weights)[:, None] ** 0.5
+    return dot(rooted.T, rooted)
+
+
+def observed_variances(table: Table) -> np.ndarray:
+    """D of the ridge prior: the variance of each column's observed cells, with divisor n."""
+    observed = ~np.isnan(table.values)
+    weights = np.ones(len(observed)) if table.weights is None else table.weights
+    counts, values = weights @ observed, np.where(observed, table.values - np.fmax.reduce(table.values), 0)
+    return weights @ ((values - weights @ values / counts) * observed) ** 2 / counts

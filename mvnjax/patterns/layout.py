@@ -1,0 +1,148 @@
+"""Choosing the shapes of the blocks from a cost model. Padded shapes come from short ladders, to limit compiling."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+_WIDTHS = (2, 4, 6, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+_DEPTHS = (1, 4, 16, 64)
+_MOST_WIDTHS = 3
+_KERNEL_ENTRIES = 2**21  # of one block's packed matrices: 16 MB in float64
+_WORTH_COMPILING = 6e4  # nanoseconds per pass that one more kernel must save
+BLOCK_CALLS = 2e5  # nanoseconds that NumPy's calls add to each block
+_EXACT_ENTRIES = 2**19  # of the working arrays of one NumPy block
+
+
+class Kernel(NamedTuple):
+    """Inverts a matrix on up to `width` columns of each pattern: its missing ones, or its observed ones."""
+
+    width: int
+    observed_side: bool
+
+
+class Layout(NamedTuple):
+    """The shape of padded blocks. A block that fits none of the `kernels` gets the full sweep."""
+
+    kernels: tuple[Kernel, ...]
+    depth: int
+    lanes: int
+
+    def narrowest(self, sizes: np.ndarray, observed_side: bool) -> np.ndarray:
+        """The position of the narrowest kernel for blocks with these many columns on a side."""
+        own = [at for at, kernel in enumerate(self.kernels) if kernel.observed_side == observed_side]
+        return np.array([*own, len(self.kernels)])[np.searchsorted([self.kernels[at].width for at in own], sizes)]
+
+
+def lane_cost(width: np.ndarray | int, depth: np.ndarray | int) -> np.ndarray:
+    """Rough nanoseconds for one lane: a sweep, and moving the entries in and out."""
+    return np.multiply(width, np.add(width, 1) / 2 + depth) * (0.3 * np.asarray(width) + 3)
+
+
+def row_cost(p: int) -> float:
+    """The same for the products that each row takes part in."""
+    return p * (0.1 * p + 3)
+
+
+def exact_kernels(
+    widths: np.ndarray, from_observed: np.ndarray, sizes: np.ndarray
+) -> Iterator[tuple[Kernel, np.ndarray]]:
+    """Kernels, and the runs that each takes. Narrower runs join one if that costs less than a block of their own."""
+    for side in False, True:
+        own = np.flatnonzero(from_observed == side)
+        lanes = np.bincount(widths[own], -(-sizes[own] // 4))
+        present = np.flatnonzero(lanes).tolist()
+        while present:
+            least = width = present.pop()
+            while present and lanes[present[-1]] * (lane_cost(width, 1) - lane_cost(present[-1], 1)) < BLOCK_CALLS / 3:
+                least = present.pop()
+            yield Kernel(width, side), own[(widths[own] >= least) & (widths[own] <= width)]
+
+
+def exact_depth(sizes: np.ndarray, width: int, p: int) -> int:
+    """The cheapest depth for runs of these sizes."""
+    depths = np.array([1, 2, *_DEPTHS[1:]])
+    costs = (-(-sizes // depths[:, None])).sum(1) * (lane_cost(width, depths) + depths * row_cost(p))
+    return int(depths[costs.argmin()])
+
+
+def exact_lanes(needed: int, width: int, depth: int, p: int) -> int:
+    """The lanes of the fewest equal blocks that hold those needed."""
+    most = max(8, _EXACT_ENTRIES // (2 * width * width + 4 * p * depth))
+    return -(-needed // -(-needed // most))
+
+
+def lanes_needed(n_missing: np.ndarray, sizes: np.ndarray, p: int) -> np.ndarray:
+    """(depths, p + 1): the lanes that the runs fill at each depth, by their count of missing cells."""
+    return np.stack([np.bincount(n_missing, -(-sizes // depth), p + 1) for depth in _DEPTHS])
+
+
+def choose_layout(needed: np.ndarray, both_sides: bool) -> Layout:
+    """The cheapest layout for `lanes_needed`, leaning to the plainest one."""
+    p = needed.shape[1] - 1
+    choice = int(((needed * _depth_costs(p)).sum(1) + _WORTH_COMPILING * np.arange(len(_DEPTHS))).argmin())
+    depth, histogram = _DEPTHS[choice], needed[choice]
+    count = histogram.sum()
+    lanes = 32 if count <= 64 else 128 if count <= 3000 else 256
+    lanes = min(max(8, lanes // depth), _most_lanes(p, depth))
+    cost, kernels = _choose_kernels(histogram, depth, False, p)
+    if both_sides:
+        few_missing = 2 * np.arange(p + 1) <= p
+        missing = _choose_kernels(histogram * few_missing, depth, False, p // 2)
+        observed = _choose_kernels((histogram * ~few_missing)[::-1], depth, True, (p - 1) // 2)
+        if observed[1] and missing[0] + observed[0] < 0.8 * cost - _WORTH_COMPILING:
+            kernels = missing[1] + observed[1]
+    return Layout(kernels, depth, lanes)
+
+
+@cache
+def _depth_costs(p: int) -> np.ndarray:
+    depths = np.array(_DEPTHS)[:, None]
+    return (lane_cost(np.arange(p + 1), depths) + depths * row_cost(p)) * depths**0.2
+
+
+@cache
+def _width_costs(p: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
+    """The usable widths, and each one's cost for a lane by its count of columns."""
+    widths = np.array([width for width in _WIDTHS if width <= 0.75 * p], int)
+    return widths, np.where(np.arange(p + 1) <= widths[:, None], lane_cost(widths, depth)[:, None], np.inf)
+
+
+def plain_layout(n: int, p: int) -> Layout:
+    """The layout for rows whose patterns are unknown: one row per lane, and the full sweep."""
+    n_blocks = -(-n // min(256, _most_lanes(p, 1)))
+    return Layout((), 1, -(-n // n_blocks))
+
+
+def padded_count(n_blocks: int) -> int:
+    """The next of 1, 2, 4, 8, 16, 24, 32, 48, 64, … The pass skips the empty blocks."""
+    power = 1 << (max(n_blocks, 1) - 1).bit_length()
+    return power * 3 // 4 if 16 < n_blocks <= power * 3 // 4 else power
+
+
+def _most_lanes(p: int, depth: int) -> int:
+    return 1 << max(3, (_KERNEL_ENTRIES // (p * (p // 2 + depth))).bit_length() - 1)
+
+
+def _choose_kernels(
+    histogram: np.ndarray, depth: int, observed_side: bool, widest: int
+) -> tuple[float, tuple[Kernel, ...]]:
+    """Add the width that saves most, for as long as that is worth another kernel. Gives their cost too."""
+    p, count = len(histogram) - 1, max(histogram.sum(), 1)
+    sizes = np.arange(p + 1)
+    mean = histogram @ sizes / count
+    sd = np.sqrt(histogram @ (sizes - mean) ** 2 / count)
+    # The widest pattern varies by chance between similar tables; this bound on it hardly does.
+    reach = min(widest, max(mean + 5.5 * sd, (sizes * (histogram > 0)).max()))
+    widths, options = _width_costs(p, depth)
+    cost = np.full(p + 1, lane_cost(p, depth))
+    chosen: list[int] = []
+    covering = np.flatnonzero(widths >= reach)[:1]
+    for candidates in [covering, *[np.flatnonzero(widths < reach)] * _MOST_WIDTHS]:
+        savings = np.maximum(cost - options[candidates], 0) @ histogram
+        if len(chosen) < _MOST_WIDTHS and savings.max(initial=0) > _WORTH_COMPILING + 0.05 * cost @ histogram:
+            best = candidates[savings.argmax()]
+            chosen.append(int(widths[best]))
+            cost = np.minimum(cost, options[best])
+    return float(cost @ histogram), tuple(Kernel(width, observed_side) for width in sorted(chosen))

@@ -1,0 +1,143 @@
+"""The rows that a fit uses, with what is known about their patterns."""
+
+from collections.abc import Hashable
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from mvnjax.data.checks import as_weights, check_finite, check_fittable
+from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.data.frames import Labelled
+from mvnjax.engines import engine_of
+from mvnjax.engines.arrays import on_host, one_hot
+from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.patterns.columns import count_pairs, observed_variances
+from mvnjax.patterns.prepared import PatternBlocks
+from mvnjax.patterns.runs import find_runs, monotone_order
+from mvnjax.patterns.table import Table, run_weights
+from mvnjax.stored import State
+from mvnjax.threads import over_strips
+from mvnjax.wording import counted
+
+
+class Sample:
+    """A weighted float64 table, sorted into runs.
+
+    `rows` is the user's own table. It is None when `table` only has the same sums.
+    """
+
+    def __init__(self, table: Table, columns: tuple[Hashable, ...], rows: Labelled | None, n_classes: int = 1) -> None:
+        self.table, self.columns, self.rows, self.n_classes = table, columns, rows, n_classes
+        self.p = len(columns)
+        self.row_classes: np.ndarray | None = None  # of `rows`, those of weight 0 included
+        self.notes: list[MVNWarning] = []
+        runs = find_runs(np.isnan(table.values), table.classes)
+        weights = run_weights(table, runs)
+        empty = runs.widths == self.p
+        if empty.any():
+            self.notes.append(MVNWarning(f"Dropped {counted(weights[empty].sum(), 'row')} with no value."))
+            runs, weights = runs.select(np.flatnonzero(~empty)), weights[~empty]
+        self.runs, self.run_weights = runs, weights
+        self.n = float(weights.sum())
+
+    @classmethod
+    def of(cls, data: Any, weights: Any = None, classes: np.ndarray | None = None, n_classes: int = 1) -> "Sample":
+        """The checked rows of a user's table, less those of weight 0."""
+        if isinstance(data, PatternBlocks):
+            if weights is not None or data.grouped or not on_host(*data.columns, *data.pairs):
+                raise ValidationError(
+                    "Blocks already hold their weights, and here must have no groups and be in this process. Use fit."
+                )
+            return cls.of_sums(_as_table(data), tuple(range(data.p)))
+        rows = table_of(MVNDesign.from_array(data))
+        table = Table(rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes)
+        if table.weights is not None and not table.weights.all():
+            table = table.select(table.weights > 0)
+            check_fittable(table.values, rows.columns, " among the rows with a positive weight")
+        sample = cls(table, rows.columns, rows, n_classes)
+        sample.row_classes = classes
+        return sample
+
+    @classmethod
+    def of_sums(cls, table: Table, columns: tuple[Hashable, ...], n_classes: int = 1) -> "Sample":
+        """From a weighted table that stands for rows which were not kept."""
+        table = table.select(np.asarray(table.weights) > 0)
+        check_finite(table.values, columns)
+        check_fittable(table.values, columns)
+        return cls(table, columns, None, n_classes)
+
+    def state(self) -> State:
+        rows = None if self.rows is None else self.rows._asdict()
+        labels = {"columns": self.columns, "n_classes": self.n_classes, "row_classes": self.row_classes}
+        return {"table": self.table._asdict(), "rows": rows} | labels
+
+    @classmethod
+    def from_state(cls, state: State) -> "Sample":
+        rows = None if state["rows"] is None else Labelled(**state["rows"])
+        sample = cls(Table(**state["table"]), state["columns"], rows, state["n_classes"])
+        sample.row_classes = state["row_classes"]
+        return sample
+
+    def require_rows(self, task: str) -> Labelled:
+        if self.rows is None:
+            raise ValidationError(
+                f"{task} needs the rows themselves, but this table was streamed and only its sums were kept. "
+                "Fit it in memory instead."
+            )
+        return self.rows
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Of each column's observed cells, over all classes."""
+        return observed_variances(self.table)
+
+    @cached_property
+    def _run_membership(self) -> np.ndarray:
+        assert self.table.classes is not None
+        return self.run_weights * one_hot(self.table.classes[self.runs.order[self.runs.starts]], self.n_classes)
+
+    @property
+    def class_weights(self) -> np.ndarray:
+        return self._run_membership.sum(1)
+
+    @property
+    def class_counts(self) -> np.ndarray:
+        """(G, p): the weight of the observed cells."""
+        membership, missing = self._run_membership, self.runs.missing
+        return reduce(np.add, over_strips(lambda runs: membership[:, runs] @ ~missing[runs], *missing.shape))
+
+    @cached_property
+    def monotone_order(self) -> np.ndarray | None:
+        too_many = len(self.runs.sizes) > self.p * self.n_classes
+        return None if too_many else monotone_order(self.runs.missing)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The weight of each column's observed cells."""
+        return np.einsum("k,kj->j", self.run_weights, ~self.runs.missing)
+
+    @cached_property
+    def pair_counts(self) -> np.ndarray:
+        """The weight of the rows that observe each pair of columns."""
+        return np.asarray(count_pairs(~self.runs.missing, self.run_weights))
+
+    @property
+    def n_patterns(self) -> int:
+        missing = self.runs.missing
+        return 1 + int((missing[1:] != missing[:-1]).any(1).sum()) if self.n_classes > 1 else len(missing)
+
+    def unseen_pairs(self) -> np.ndarray:
+        """The pairs (i, j), i < j, that no row observes together."""
+        if 2 * self.counts.min() > self.n * (1 + 1e-9) or not self.runs.widths.all():
+            return np.empty((0, 2), int)
+        return np.argwhere(np.triu(self.pair_counts == 0))
+
+
+def _as_table(blocks: PatternBlocks) -> Table:
+    blocks = engine_of(blocks.columns.center).to_host(blocks)
+    if not blocks.columns.valid:
+        raise ValidationError("The blocks were made from an infinite cell or a negative weight. Correct it.")
+    values, observed, weights, _ = blocks.rows()
+    values = np.where(observed, values.astype(float) * blocks.columns.scale, np.nan)
+    return Table(values, np.asarray(weights, float), None, np.asarray(blocks.columns.center, float))

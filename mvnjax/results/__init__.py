@@ -1,0 +1,1 @@
+"""What the statistician's verbs return, and the words that explain it."""

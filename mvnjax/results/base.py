@@ -1,0 +1,279 @@
+"""What the results of `mlest` and `mlest_grouped` have in common."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvnjax.data.checks import check_finite
+from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.data.frames import Labelled, column_labels
+from mvnjax.engines.arrays import correlation, standard_deviations
+from mvnjax.engines.backend import Backend
+from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
+from mvnjax.inference.definite import repaired
+from mvnjax.likelihood.forms import measure
+from mvnjax.plain import plain
+from mvnjax.report import Report, Reported
+from mvnjax.results.estimate import Fitted, from_texts, texts
+from mvnjax.results.standard_errors import StandardErrors, stack
+from mvnjax.results.uncertainty import check_request, standard_errors
+from mvnjax.stored import State, Stored, public
+from mvnjax.wording import counted, issue
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class MVNParams(Stored):
+    """The bare numbers of a fit. `MVNSolution` describes each."""
+
+    muhat: np.ndarray
+    sigmahat: np.ndarray
+    loglik: float
+    n_iter: int
+    converged: bool
+    gradient_norm: float | None = None
+
+
+class Solution(Stored, Reported):
+    """An estimate with its sample. Classes with their own covariances are kept as parts that were fitted apart."""
+
+    def __init__(
+        self,
+        whole: Fitted,
+        ridge: float,
+        backend: Backend,
+        notes: list[MVNWarning],
+        timing: dict[str, float],
+        classes: np.ndarray | None = None,
+        classes_apart: Sequence[Fitted] = (),
+    ) -> None:
+        (self._sample, self._result), self._ridge, self._notes, self._timing = whole, ridge, notes, timing
+        self._backend = Backend() if self._result.info.get("engine") == "numpy" else backend
+        self._classes, self._parts = classes, list(classes_apart) or [whole]
+
+    def _state(self) -> State:
+        return {
+            "whole": Fitted(self._sample, self._result).state(),
+            "classes_apart": [part.state() for part in self._parts if self.sigmahat.ndim == 3],
+            "classes": self._classes,
+            "ridge": self._ridge,
+            "backend": tuple(self._backend),
+            "notes": texts(self._notes),
+            "timing": self._timing,
+        }
+
+    def _restore(self, state: State) -> None:
+        whole, *apart = map(Fitted.from_state, [state["whole"], *state["classes_apart"]])
+        backend, notes = Backend(*state["backend"]), from_texts(state["notes"])
+        Solution.__init__(self, whole, state["ridge"], backend, notes, state["timing"], state["classes"], apart)
+
+    @property
+    def muhat(self) -> np.ndarray:
+        """The mean: (p,), or (G, p) with classes."""
+        return self._result.mean[0] if self._sample.table.classes is None else self._result.mean
+
+    @property
+    def sigmahat(self) -> np.ndarray:
+        """The covariance, with divisor n: (p, p), or (G, p, p) if each class has its own."""
+        return self._result.cov
+
+    @property
+    def standard_deviations(self) -> np.ndarray:
+        """The square roots of the variances."""
+        return standard_deviations(self.sigmahat)
+
+    @property
+    def correlation_matrix(self) -> np.ndarray:
+        """The covariance scaled to a unit diagonal."""
+        return correlation(self.sigmahat)
+
+    @property
+    def is_positive_definite(self) -> bool:
+        """Whether the covariance is positive definite. DPER's often is not."""
+        return self._result.info["positive_definite"]
+
+    def nearest_positive_definite(self) -> np.ndarray:
+        """The nearest positive definite covariance, in the Frobenius norm on the correlation scale."""
+        return repaired(self.sigmahat, self._sample.variances, nearest=True)
+
+    def _measured(self, name: str) -> list[float]:
+        """Each part's `loglik` or `gradient_norm`. One that its algorithm did not need is found now."""
+        for sample, result in self._parts:
+            if getattr(result, name) is not None:
+                continue
+            if result.info["positive_definite"]:
+                with self._backend.running() as engine:
+                    found = measure(engine, sample, self._ridge, result.mean, result.cov)
+                setattr(result, name, found[name == "gradient_norm"])
+            else:
+                setattr(result, name, np.nan)
+                if name == "loglik":
+                    self._warn("The log likelihood is NaN, because the covariance is not positive definite.")
+        return [getattr(result, name) for _, result in self._parts]
+
+    def _warn(self, text: str, kind: type[MVNWarning] = MVNWarning) -> None:
+        self._notes += [] if text in self.warnings else [kind(text)]
+        issue([kind(text)])
+
+    @property
+    def loglik(self) -> float:
+        """The log likelihood without the 2π term, as in R's mvnmle. It leaves out the ridge.
+
+        For DPER it is computed when read, and is NaN if the covariance is not positive definite.
+        """
+        return sum(self._measured("loglik"))
+
+    @property
+    def loglik_full(self) -> float:
+        """The log likelihood with the 2π term, as in lavaan and SciPy."""
+        return self.loglik - float(self._sample.counts.sum() * np.log(2 * np.pi) / 2)
+
+    @property
+    def gradient_norm(self) -> float:
+        """The length of the gradient per row, in whitened coordinates. It has no units."""
+        return float(np.linalg.norm(self._measured("gradient_norm")))
+
+    @property
+    def _n_parameters(self) -> int:
+        return self.muhat.size + self.sigmahat.size // self.p * (self.p + 1) // 2
+
+    @property
+    def aic(self) -> float:
+        """−2 `loglik` + 2 · parameters."""
+        return -2 * self.loglik + 2 * self._n_parameters
+
+    @property
+    def bic(self) -> float:
+        """−2 `loglik` + log(n) · parameters."""
+        return -2 * self.loglik + float(np.log(self.n)) * self._n_parameters
+
+    @property
+    def n_iter(self) -> int:
+        """The solver's iterations; 0 for a closed form."""
+        return self._result.n_iter
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimate is a maximum, to the tolerance. If not, `warnings` says why."""
+        return self._result.status == "converged"
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """The column names; 0, 1, 2, … for an array."""
+        return self._sample.columns
+
+    @property
+    def n(self) -> float:
+        """The number of rows with a value, or the sum of their weights."""
+        n = self._sample.n
+        return round(n) if abs(n - round(n)) <= 1e-12 * n else n
+
+    @property
+    def p(self) -> int:
+        """The number of columns."""
+        return self._sample.p
+
+    @property
+    def missing_rate(self) -> float:
+        """The share of cells that are missing, in the rows used."""
+        return max(0.0, float(1 - self._sample.counts.mean() / self._sample.n))
+
+    @property
+    def coverage(self) -> np.ndarray:
+        """(p, p): the share of rows that observe each pair of columns."""
+        return self._sample.pair_counts / self._sample.n
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """How the estimate came about.
+
+        `algorithm`, `method`, `engine`, `status`, `n_patterns`, `ridge`, the `condition_number` of the correlations,
+        `positive_definite` and `joint_maximum`. For `nlm` also `stop_code`, `message`, `gradient`,
+        `loglik_below_maximum`, and `hessian` if it was asked for.
+        """
+        joint = self.converged and self._result.info["algorithm"] != "dper"
+        more = {"joint_maximum": joint, "n_patterns": self._sample.n_patterns, "ridge": self._ridge}
+        return self._result.info | more | {"engine": self._backend.engine}
+
+    @property
+    def trace(self) -> np.ndarray:
+        """The log likelihood at each iteration."""
+        return self._result.trace
+
+    @property
+    def timing(self) -> dict[str, float]:
+        """Seconds for the `checks`, for the `solver` (with any compiling), and `total_seconds`."""
+        return self._timing
+
+    @property
+    def backend_name(self) -> str:
+        """Where the estimate was computed: `cpu`, `gpu` or `tpu`."""
+        return self._backend.platform
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that were issued for this result."""
+        return tuple(map(str, self._notes))
+
+    @property
+    def params(self) -> MVNParams:
+        """The bare numbers."""
+        return MVNParams(self.muhat, self.sigmahat, self.loglik, self.n_iter, self.converged, self.gradient_norm)
+
+    def standard_errors(self, kind: str = "observed") -> StandardErrors:
+        """Standard errors of the mean, covariance and correlations. With a ridge they include the prior.
+
+        Args:
+            kind: `observed` (valid if cells are missing at random), `expected` (only if they are
+                missing completely at random) or `sandwich` (also for data that are not normal).
+        """
+        check_request(kind, self._sample, self._result)
+        if not self.converged:
+            self._warn("The fit did not converge, so its standard errors cannot be trusted.", ConvergenceWarning)
+        with self._backend.running() as engine:
+            slopes = zip(self._parts, self._measured("gradient_norm"), strict=True)
+            parts = [standard_errors(engine, kind, *part, self._ridge, slope) for part, slope in slopes]
+        return parts[0] if self.sigmahat.ndim == 2 else stack(parts)
+
+    def summary(self, se: bool | str = False) -> str:
+        """The result as plain text. `se` adds standard errors: True for the observed ones, or their kind."""
+        return self._report(self.standard_errors("observed" if se is True else se) if se else None).text()
+
+    def _report(self, errors: StandardErrors | None = None) -> Report:
+        raise NotImplementedError
+
+    def _rows_like(self, data: Any, task: str) -> Labelled:
+        """New rows with this fit's columns, by name if both have names; or the fitted rows for None."""
+        fitted = self._sample.rows
+        if data is None:
+            return self._sample.require_rows(task)
+        by_name = fitted.has_names if fitted else self.columns != tuple(range(self.p))
+        source = table_of(data).source if isinstance(data, MVNDesign) else data
+        table = table_of(data, self.columns if by_name and column_labels(source) is not None else None)
+        if len(table.columns) != self.p:
+            raise ValidationError(f"The fit has {counted(self.p, 'column')}, but these rows have {len(table.columns)}.")
+        check_finite(table.values, table.columns)
+        return table
+
+    def _usable_cov(self) -> np.ndarray:
+        if self.is_positive_definite:
+            return self.sigmahat
+        self._warn(
+            "The covariance is not positive definite, so it was repaired for this result by raising its "
+            "smallest eigenvalues. Fitting with algorithm='em' and ridge= avoids that."
+        )
+        return repaired(self.sigmahat, self._sample.variances, nearest=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain JSON values. A number that is not finite becomes None."""
+        names = (
+            "muhat sigmahat columns n p loglik loglik_full aic bic converged n_iter missing_rate "
+            "standard_deviations correlation_matrix info warnings"
+        )
+        return plain({name: getattr(self, name) for name in names.split()} | {"backend": self.backend_name})
+
+    def __repr__(self) -> str:
+        facts = f"n={self.n}, p={self.p}, algorithm={self.info['algorithm']!r}, converged={self.converged}"
+        return f"{type(self).__name__}({facts})"

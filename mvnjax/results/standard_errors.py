@@ -1,0 +1,105 @@
+"""Standard errors and confidence intervals of the mean, covariance and correlations."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from mvnjax.engines.arrays import correlation, standard_deviations
+from mvnjax.engines.sweep import packing
+from mvnjax.errors import ValidationError
+from mvnjax.stored import Stored, public, unlisted
+
+_INVOLVED = 1e-5  # a parameter that a flat direction moves by more standard deviations is not identified
+
+
+@unlisted
+class Interval(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@unlisted
+class Intervals(NamedTuple):
+    """Confidence limits, each shaped like its estimate."""
+
+    mean: Interval
+    cov: Interval
+    correlation: Interval
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class StandardErrors(Stored):
+    """Standard errors, each shaped like its estimate. A parameter that the data do not identify has NaN.
+
+    Attributes:
+        kind: `observed`, `expected` or `sandwich`.
+        mean: Of the mean.
+        cov: Of each entry of the covariance; symmetric.
+        correlation: Of each correlation, by the delta method; 0 on the diagonal.
+        columns: The column names.
+    """
+
+    kind: str
+    mean: np.ndarray
+    cov: np.ndarray
+    correlation: np.ndarray
+    columns: tuple[Hashable, ...]
+    _muhat: np.ndarray = field(repr=False)
+    _sigmahat: np.ndarray = field(repr=False)
+    _root: np.ndarray = field(repr=False)
+
+    def covariance_matrix(self) -> np.ndarray:
+        """The covariance of all the estimates: the means, then Σ's lower triangle by rows.
+
+        With a covariance for each class, it is one such matrix per class.
+        """
+        return self._root @ self._root.mT
+
+    def confidence_intervals(self, level: float = 0.95) -> Intervals:
+        """Wald intervals. Variances use the log scale and correlations Fisher's z, to stay in range."""
+        if not 0 < level < 1:
+            raise ValidationError(f"level must be between 0 and 1, such as 0.95, but got {level!r}.")
+        diagonal, rho = np.eye(len(self.columns), dtype=bool), correlation(self._sigmahat)
+        variances, rho = np.where(diagonal, self._sigmahat, 1), np.where(diagonal, 0, rho)
+
+        def limits(z: float) -> tuple[np.ndarray, ...]:
+            stretched = variances * np.exp(z * np.where(diagonal, self.cov, 0) / variances)
+            return (
+                self._muhat + z * self.mean,
+                np.where(diagonal, stretched, self._sigmahat + z * self.cov),
+                np.where(diagonal, 1, np.tanh(np.arctanh(rho) + z * self.correlation / (1 - rho**2))),
+            )
+
+        z = NormalDist().inv_cdf((1 + level) / 2)
+        return Intervals(*map(Interval, limits(-z), limits(z)))
+
+
+def collect(
+    kind: str, columns: tuple[Hashable, ...], mean: np.ndarray, cov: np.ndarray, root: np.ndarray, flat: np.ndarray
+) -> StandardErrors:
+    """The standard errors that a `Spread` implies."""
+    row, column, place = packing(len(cov))
+    sd, rho = standard_deviations(cov), correlation(cov)[row, column, None]
+
+    def with_correlations(moves: np.ndarray) -> np.ndarray:
+        variances = moves[mean.size + np.diagonal(place)]
+        return np.concatenate([moves, moves[mean.size :] - rho * (variances[row] + variances[column]) / 2])
+
+    unknown = np.linalg.norm(with_correlations(flat), axis=1) > _INVOLVED
+    errors = np.where(unknown, np.nan, np.linalg.norm(with_correlations(root), axis=1))
+    of_mean, of_cov, of_rho = np.split(errors, [mean.size, mean.size + len(row)])
+    units = np.concatenate([np.resize(sd, mean.size), sd[row] * sd[column]])
+    root = np.pad(root, [(0, 0), (0, len(root) - root.shape[1])])
+    root *= np.where(unknown[: len(units)], np.nan, units)[:, None]
+    of_mean, of_cov = of_mean.reshape(mean.shape) * sd, of_cov[place] * np.outer(sd, sd)
+    return StandardErrors(kind, of_mean, of_cov, of_rho[place], columns, mean, cov, root)
+
+
+def stack(parts: list[StandardErrors]) -> StandardErrors:
+    """The standard errors of classes that were fitted apart."""
+    arrays = {name: [vars(part)[name] for part in parts] for name in vars(parts[0]) if name not in ("kind", "columns")}
+    return StandardErrors(kind=parts[0].kind, columns=parts[0].columns, **{k: np.stack(v) for k, v in arrays.items()})

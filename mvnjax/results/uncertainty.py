@@ -1,0 +1,34 @@
+"""The standard errors of a fitted sample, with the checks that they need."""
+
+import numpy as np
+
+from mvnjax.engines import Engine
+from mvnjax.errors import ValidationError
+from mvnjax.inference.sampling import KINDS, floats_needed, sampling_spread
+from mvnjax.memory import require_memory
+from mvnjax.patterns.sample import Sample
+from mvnjax.results.estimate import Estimate
+from mvnjax.results.standard_errors import StandardErrors, collect
+from mvnjax.wording import listed
+
+
+def standard_errors(
+    engine: Engine, kind: str, sample: Sample, result: Estimate, ridge: float, slope: float
+) -> StandardErrors:
+    """All NaN if there is no maximum. `slope` is the gradient norm."""
+    mean = result.mean[0] if sample.table.classes is None else result.mean
+    if result.status == "singular":
+        size = mean.size + sample.p * (sample.p + 1) // 2
+        return collect(kind, sample.columns, mean, result.cov, np.full((size, 1), np.nan), np.zeros((size, 0)))
+    spread = sampling_spread(engine, kind, sample, ridge, result.mean, result.cov, slope)
+    return collect(kind, sample.columns, mean, result.cov, *spread)
+
+
+def check_request(kind: str, sample: Sample, result: Estimate) -> None:
+    if kind not in KINDS:
+        raise ValidationError(f"Unknown kind of standard error {kind!r}. The choices are {listed(KINDS)}.")
+    if result.info["algorithm"] == "dper":
+        raise ValidationError("Standard errors need the joint maximum, which DPER is not. Fit with algorithm='em'.")
+    if kind == "sandwich":
+        sample.require_rows("A sandwich standard error")
+    require_memory(floats_needed(sample.p, sample.n_classes), f"The information matrix of {sample.p:,} columns")

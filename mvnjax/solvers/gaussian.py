@@ -1,0 +1,74 @@
+"""A normal distribution in unconstrained parameters."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from mvnjax.engines.arrays import dot, symmetric
+from mvnjax.engines.types import Array, ArrayLike, Float
+from mvnjax.engines.xla import cholesky, float_dtype, invert_lower
+from mvnjax.errors import ValidationError
+from mvnjax.likelihood.problem import Point, Problem
+from mvnjax.stored import Stored, public
+
+
+@public
+class Gaussian(Stored, eqx.Module):
+    """A mean and covariance to train: every value of the fields gives a valid distribution.
+
+    The precision is Σ⁻¹ = ΔΔᵀ with Δ upper triangular.
+
+    Attributes:
+        mean: (p,), or (G, p) for one mean per class.
+        log_diagonal: The logarithms of Δ's diagonal.
+        off_diagonal: The entries above Δ's diagonal, column by column.
+    """
+
+    mean: Float[Array, "*G p"]
+    log_diagonal: Float[Array, " p"]
+    off_diagonal: Float[Array, " pairs"]
+
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, cov: ArrayLike) -> "Gaussian":
+        """The parameters of a mean and a positive definite covariance."""
+        mean, cov = jnp.asarray(mean), jnp.asarray(cov)
+        if mean.ndim not in (1, 2) or cov.shape != mean.shape[-1:] * 2:
+            raise ValidationError(f"Need a (p,) mean and a (p, p) cov, but got {mean.shape} and {cov.shape}.")
+        dtype = float_dtype(cov.dtype)
+        whiten = cholesky(cov.astype(dtype))[1]
+        return cls(mean.astype(dtype), jnp.log(jnp.diagonal(whiten)), whiten[np.tril_indices(len(cov), -1)])
+
+    @property
+    def cov(self) -> Float[Array, "p p"]:
+        """The covariance, exactly symmetric."""
+        lower = invert_lower(inverse_factor(self.log_diagonal, self.off_diagonal).T)
+        return symmetric(dot(lower, lower.T))
+
+
+def inverse_factor(log_diagonal: Array, off_diagonal: Array) -> Float[Array, "p p"]:
+    """Δ."""
+    return jnp.diag(jnp.exp(log_diagonal)).at[np.tril_indices(len(log_diagonal), -1)].set(off_diagonal).T
+
+
+def flatten(gaussian: Gaussian) -> Float[Array, " q"]:
+    """θ = (μ, log diag Δ, the entries above Δ's diagonal)."""
+    return jnp.concatenate([gaussian.mean.ravel(), gaussian.log_diagonal, gaussian.off_diagonal])
+
+
+def unflatten(theta: Float[Array, " q"], p: int) -> Gaussian:
+    """The inverse of `flatten`, with a (G, p) mean."""
+    split = len(theta) - p * (p + 1) // 2
+    return Gaussian(theta[:split].reshape(-1, p), theta[split : split + p], theta[split + p :])
+
+
+def evaluate_parameters(problem: Problem, theta: Float[Array, " q"]) -> tuple[Point, Float[Array, " q"]]:
+    """One pass at a flattened `Gaussian`, and the gradient of the objective in it."""
+    gaussian = unflatten(theta, problem.p)
+    point = problem.evaluate(gaussian.mean, gaussian.cov)
+    by_factor = dot(point.excess, point.lower.T)
+    gradient = Gaussian(
+        -dot(point.shift * problem.root_share, point.whiten),
+        jnp.diagonal(by_factor * point.whiten),
+        by_factor[np.tril_indices(len(by_factor), -1)],
+    )
+    return point, flatten(gradient)

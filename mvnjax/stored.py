@@ -1,0 +1,55 @@
+"""Pickles that outlive the layout of the code: a public class, and a plain state with a format number."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+from mvnjax.errors import ValidationError
+from mvnjax.released import from_format_1
+
+FORMAT = 2
+
+State = dict[str, Any]  # of built-in values, arrays, public classes and the user's own frames
+Class = TypeVar("Class", bound=type)
+
+
+def pickled_from(module: str) -> Callable[[Class], Class]:
+    """Make pickles name a class by a module that will always offer it."""
+
+    def rename(cls: Class) -> Class:
+        cls.__module__ = module
+        return cls
+
+    return rename
+
+
+public = pickled_from("mvnjax")
+unlisted = pickled_from("mvnjax.released")  # for what a function returns but the package does not export
+
+
+def check_format(number: int) -> None:
+    if number > FORMAT:
+        raise ValidationError(f"This pickle has format {number}, from a newer mvnjax. Upgrade mvnjax to open it.")
+
+
+class Stored:
+    """By default the state is the instance's attributes, less any cached ones."""
+
+    _records: ClassVar[dict[str, Any]] = {}  # the attributes that are internal named tuples, and their classes
+
+    def _state(self) -> State:
+        cached = (name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property))
+        state = dict(vars(self))
+        for name in cached:
+            del state[name]
+        return state | {name: state[name]._asdict() for name in self._records}
+
+    def _restore(self, state: State) -> None:
+        vars(self).update(state, **{name: record(**state[name]) for name, record in self._records.items()})
+
+    def __getstate__(self) -> State:
+        return {"format": FORMAT, "state": self._state()}
+
+    def __setstate__(self, stored: State) -> None:
+        check_format(stored.get("format", 1))
+        self._restore(stored["state"] if "format" in stored else from_format_1(type(self).__name__, stored))
