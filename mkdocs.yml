@@ -15,6 +15,7 @@ nav:
   - Performance: performance.md
   - Methods: methods.md
   - Architecture: architecture.md
+  - Contributing: contributing.md
   - API reference: api.md
 validation:
   anchors: warn

@@ -1,6 +1,6 @@
 """What a person waits for: the first answer in a new process, with every import counted.
 
-python benchmarks/cold.py [--seed N] [--rounds N] [--timeout S]
+python benchmarks/cold.py [--workloads ...] [--seed N] [--rounds N] [--timeout S]
 
 The peers' times are of their call alone, with R running and the package loaded.
 """
@@ -67,11 +67,12 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rounds", type=int, default=5, help="new processes for each of our medians")
     parser.add_argument("--timeout", type=float, default=300, help="seconds for each peer")
+    parser.add_argument("--workloads", nargs="+", choices=workloads.SINGLE, default=workloads.SINGLE)
     options = parser.parse_args()
     compileall.compile_dir(Path(mvnjax.__file__).parent, quiet=1)  # as pip does when it installs
     header = ["job", "mvnjax", "peak memory", "peer", "its time", "mvnjax is faster by"]
     print(machine(), markdown(header, []), sep="\n\n")
-    for job in JOBS:
+    for job in (job for job in JOBS if job[1] in options.workloads):
         print(markdown(header, [job_row(*job, options)]).splitlines()[2], flush=True)
     ours, base = in_turn(
         lambda: python("-m", "mvnjax", "fit", str(example_path("airquality"))), lambda: python("-c", "import pandas")

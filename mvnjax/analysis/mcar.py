@@ -5,7 +5,7 @@ from typing import Any
 from mvnjax.analysis.mlest import solve_sample
 from mvnjax.analysis.options import resolve
 from mvnjax.errors import MVNWarning, SingularCovarianceError, ValidationError
-from mvnjax.inference.little import little_statistic
+from mvnjax.inference.little import chi_square_tail, little_statistic
 from mvnjax.patterns.sample import Sample
 from mvnjax.progress import Progress
 from mvnjax.results.mcar import MCARTestResult
@@ -40,8 +40,6 @@ def little_mcar_test(
         method: Another spelling of `algorithm`, or a method of `direct`.
         engine: As in `mlest`.
     """
-    from scipy.special import chdtrc
-
     if not 0 < alpha < 1:
         raise ValidationError(f"alpha must be between 0 and 1, such as 0.05, but got {alpha!r}.")
     if not condition_threshold >= 1:
@@ -69,7 +67,7 @@ def little_mcar_test(
             if not regularize:
                 raise SingularCovarianceError(f"{problem} Drop a collinear column, or pass regularize=True.")
             notes.append(MVNWarning(f"{problem} A pseudo-inverse was used, so the test is approximate."))
-    p_value = float(chdtrc(df, statistic)) if df else 1.0
+    p_value = chi_square_tail(statistic, df) if df else 1.0
     return MCARTestResult(
         statistic=statistic,
         df=df,

@@ -1,5 +1,7 @@
 """Little's (1988) statistic for the hypothesis that cells are missing completely at random."""
 
+import math
+
 import numpy as np
 
 from mvnjax.engines import Engine
@@ -26,6 +28,19 @@ def little_statistic(
         return float(runs.sizes @ Conditioner.of(engine, gaps).terms(np.zeros_like(mean), rho, gaps).distance), 0
     distances, deficient = _pseudo_distances(gaps, ~runs.missing, rho, threshold)
     return float(runs.sizes @ distances), int(deficient.sum())
+
+
+def chi_square_tail(value: float, df: int) -> float:
+    """P(χ² > value) by its finite series (Abramowitz and Stegun 26.4.4–5).
+
+    Importing SciPy's would take as long as all the rest of a small table's analysis.
+    """
+    if not value > 0:
+        return 1.0 if value <= 0 else math.nan
+    half, powers = value / 2, np.arange(df / 2 - 1, -0.5, -1)
+    first = (df / 2) * math.log(half) - half - math.lgamma(df / 2 + 1)
+    terms = np.exp(first + np.log((powers + 1) / half).cumsum())
+    return min(1.0, float(terms.sum()) + df % 2 * math.erfc(half**0.5))
 
 
 def _pseudo_distances(

@@ -13,7 +13,7 @@ from mvnjax.patterns.layout import Kernel, exact_depth, exact_kernels, exact_lan
 from mvnjax.patterns.runs import Runs
 from mvnjax.threads import serial_blas, threaded_map
 
-_WORTH_THREADS = 2**14  # cells in the average block; on fewer, threads only fight for the interpreter lock
+_WORTH_THREADS = 2**15  # cells in the average block; on fewer, threads only fight for the interpreter lock
 _SMALL_RESULT = 2**20  # floats; threads would hold several larger ones, and their products use every core anyway
 
 

@@ -18,6 +18,7 @@ from mvnjax import (
     little_mcar_test,
     pattern_summary,
 )
+from mvnjax.inference.little import chi_square_tail
 
 AIR = pd.DataFrame(datasets.airquality, columns=["Ozone", "Solar.R", "Wind", "Temp", "Month", "Day"])
 
@@ -106,3 +107,9 @@ def test_rows_with_no_value():
 def test_bad_options(options):
     with pytest.raises(ValidationError):
         little_mcar_test(AIR, **options)
+
+
+@pytest.mark.parametrize("df", [1, 2, 3, 14, 501, 800_000])
+def test_the_chi_square_tail_equals_scipys(df):
+    values = [0, *chi2.isf([0.999, 0.5, 0.05, 1e-9, 1e-200], df)]
+    assert_allclose([chi_square_tail(value, df) for value in values], chi2.sf(values, df), rtol=1e-8)
