@@ -20,11 +20,14 @@ from .errors import ValidationError as ValidationError
 from .functional.batch import fit_batch as fit_batch
 from .functional.density import class_log_probabilities as class_log_probabilities
 from .functional.density import conditional_mean as conditional_mean
+from .functional.density import conditional_sample as conditional_sample
+from .functional.density import log_prob as log_prob
 from .functional.density import neg2_loglik as neg2_loglik
 from .functional.fit import fit as fit
 from .functional.prepare import prepare as prepare
 from .functional.prepare import prepare_chunks as prepare_chunks
 from .functional.result import Fit as Fit
+from .functional.uncertainty import standard_errors as standard_errors
 from .likelihood.status import Status as Status
 from .patterns.prepared import PatternBlocks as PatternBlocks
 from .results.base import MVNParams as MVNParams

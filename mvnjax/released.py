@@ -18,6 +18,7 @@ _OLD_MODULES = (
 
 # Where the classes that the package does not export live today. New pickles find them here too.
 _UNLISTED = {
+    "FitErrors": "functional.uncertainty",
     "Imputations": "results.imputations",
     "Interval": "results.standard_errors",
     "Intervals": "results.standard_errors",

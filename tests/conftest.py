@@ -12,6 +12,11 @@ os.environ["XLA_FLAGS"] = QUICK + os.environ.get("XLA_FLAGS", "")
 # Most tests compare in float64. Those about JAX's default turn it off again.
 jax.config.update("jax_enable_x64", True)
 
+# A program may ask for these, so every way in must work under them.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_num_cpu_devices", 2)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 

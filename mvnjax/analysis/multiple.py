@@ -10,7 +10,6 @@ from mvnjax.analysis.options import resolve
 from mvnjax.analysis.placing import choose_backend
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import refill
-from mvnjax.engines.arrays import correlation, standard_deviations
 from mvnjax.errors import ValidationError
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.memory import require_memory
@@ -56,8 +55,6 @@ def multiple_impute(
     with backend.running() as running:
         rows = Conditioner.of(running, x)
         for mean, cov in zip(fits.means, fits.covs, strict=True):
-            # Matheron's rule: an unconditional draw, corrected to agree with the observed cells.
-            noise = rng.standard_normal(x.shape) @ np.linalg.cholesky(correlation(cov)).T * standard_deviations(cov)
-            tables.append(refill(table, np.where(missing, noise + rows.terms(mean[0], cov, x - noise).filled, x)))
+            tables.append(refill(table, np.asarray(rows.drawn(mean[0], cov, x, rng.standard_normal(x.shape)))))
     tables.warnings = issue(notes)
     return tables

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import jax
 
+from mvnjax.engines.modes import off_the_mesh, own_rules
 from mvnjax.errors import BackendError
 from mvnjax.threads import Item, Result, threaded_map
 
@@ -22,7 +23,7 @@ def require_platform(backend: str) -> str:
 @contextmanager
 def float64_on(platform: str = "cpu") -> Iterator[None]:
     """Compute in float64 on a device, in this thread only and whatever the caller's JAX settings."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend=platform)[0]):
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend=platform)[0]), own_rules(), off_the_mesh():
         yield
 
 
@@ -42,7 +43,7 @@ def on_every_core(
     device = jax.config.values["jax_default_device"]
 
     def guarded(item: Item) -> Result:
-        with jax.enable_x64(True), jax.default_device(device):
+        with jax.enable_x64(True), jax.default_device(device), own_rules(), off_the_mesh():
             return work(item)
 
     alone = 0 if compiled and len(items) > 1 else 1

@@ -64,7 +64,7 @@ class Engine(Protocol):
         """`term(j)` for j below `count`, along a new first axis."""
 
     def compile(self, function: Function, static: tuple[str, ...] = ()) -> Function:
-        """The pure function as this engine runs it. Arguments named as `static` are not arrays."""
+        """The pure function as this engine runs it. Arguments named as `static` are keywords, and no arrays."""
 
     def to_host(self, tree: T) -> T:
         """The same structure with NumPy arrays."""

@@ -7,7 +7,7 @@ with several independent batched LAPACK calls, and a user's `vmap` would batch e
 import operator
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
+from functools import cache, partial, reduce, wraps
 from types import ModuleType
 from typing import Any, cast
 
@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap
 
 from mvnjax.engines import sweep as _sweep
 from mvnjax.engines.interface import Engine, Function, Swept, T
+from mvnjax.engines.modes import own_rules, varying
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array, Float, Number, Truth
 
@@ -73,15 +74,18 @@ _anywhere.def_vmap(lambda size, batched, condition: (_anywhere(condition.any(0))
 
 
 def switch(number: Number, branches: Sequence[Callable[[], T]]) -> T:
-    return lax.switch(jnp.asarray(number, np.int32), branches)
+    def typed(branch: Callable[[], T]) -> T:
+        return varying(branch(), number)
+
+    return lax.switch(jnp.asarray(number, np.int32), [partial(typed, branch) for branch in branches])
 
 
 def loop(count: int, step: Callable[[Array, T], T], carry: T) -> T:
-    return lax.fori_loop(np.int32(0), np.int32(count), step, carry)
+    return lax.fori_loop(np.int32(0), np.int32(count), step, varying(carry))
 
 
 def repeat(condition: Callable[[T], Truth], step: Callable[[T], T], carry: T) -> T:
-    return lax.while_loop(condition, step, carry)
+    return lax.while_loop(condition, lambda carry: varying(step(carry)), varying(carry))
 
 
 def stack(count: int, term: Callable[[Array], Array]) -> Array:
@@ -94,11 +98,20 @@ def compile(function: Function, static: tuple[str, ...] = ()) -> Function:
 
 @cache
 def _compiled(function: Callable, static: tuple[str, ...]) -> Callable:
-    return jax.jit(function, static_argnames=static)
+    @wraps(function)
+    def typed(*args: Any, **kwargs: Any) -> Any:
+        return function(*varying(args), **kwargs)
+
+    return jax.jit(typed, static_argnames=static)
 
 
 def to_host(tree: T) -> T:
     return jax.device_get(tree)
+
+
+def is_real(dtype: np.dtype) -> bool:
+    """NumPy does not know that bfloat16 is."""
+    return dtype.kind in "biu" or jnp.issubdtype(dtype, jnp.floating)
 
 
 def float_dtype(dtype: np.dtype) -> np.dtype:
@@ -121,6 +134,7 @@ def cholesky(cov: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@own_rules()
 def _cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
     """Elimination turns [Σ | I] into [Lᵀ | L⁻¹]."""
     p = len(cov)
@@ -131,11 +145,12 @@ def _cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Arra
         row = row * lax.rsqrt(row_of(row, j))
         return jnp.where(index == j, row, both - jnp.where(index > j, row[:p, None], 0) * row)
 
-    both = lax.fori_loop(np.int32(0), np.int32(p), eliminate, jnp.hstack([cov, jnp.eye(p, dtype=cov.dtype)]))
+    both = loop(p, eliminate, jnp.hstack([cov, jnp.eye(p, dtype=cov.dtype)]))
     return jnp.where(index >= index.T, both[:, :p].T, 0), both[:, p:]
 
 
 @_cholesky.defjvp
+@own_rules()
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     lower, inverse = _cholesky(*primals)
     change = dot(dot(inverse, tangents[0]), inverse.T)
@@ -150,17 +165,18 @@ def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
     def substitute(j: Array, inverse: jax.Array) -> jax.Array:
         return inverse.at[j].set((identity[j] - dot(lower[j], inverse)) / lower[j, j])
 
-    return lax.fori_loop(0, len(lower), substitute, jnp.zeros_like(lower))
+    return loop(len(lower), substitute, jnp.zeros_like(lower))
 
 
 def sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
-    return _differentiable_sweep(triangle, rows, pivots)
+    return _differentiable_sweep(*varying((triangle, rows, pivots)))
 
 
 _differentiable_sweep = jax.custom_jvp(partial(_sweep.sweep, cast(Engine, sys.modules[__name__])))
 
 
 @_differentiable_sweep.defjvp
+@own_rules()
 def _sweep_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Swept, Swept]:
     """The swept matrix S moves by Tᵀ dA T, where T has the rows of −S at pivots and of I elsewhere."""
     swept, pivots = sweep(*primals), primals[2]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.engines import NUMPY
 from mvnjax.engines.arrays import on_host, unmasked
 from mvnjax.engines.devices import on_every_core
+from mvnjax.engines.modes import own_rules
 from mvnjax.engines.sharding import plain_mesh
+from mvnjax.engines.xla import is_real
 from mvnjax.errors import ValidationError
 from mvnjax.functional.chunks import Build, solve_many
 from mvnjax.functional.fit import DEFAULT_SOLVER, fit
 from mvnjax.functional.prepare import as_table, make_blocks
-from mvnjax.functional.result import Fit
+from mvnjax.functional.result import Fit, as_fit
+from mvnjax.likelihood.forms import problem_of
 from mvnjax.likelihood.problem import Problem
 from mvnjax.likelihood.status import Status
 from mvnjax.likelihood.summed import SummedLikelihood, is_worth_summing
@@ -25,7 +28,10 @@ from mvnjax.likelihood.sums import BlockLikelihood
 from mvnjax.memory import require_memory
 from mvnjax.patterns.columns import standardise
 from mvnjax.patterns.layout import lane_cost, padded_count
+from mvnjax.patterns.sample import Sample
+from mvnjax.patterns.table import Table
 from mvnjax.progress import Progress
+from mvnjax.solvers.drive import solve
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Solver, as_ridge, check_solver
 
@@ -33,6 +39,7 @@ _ALONE = 2e6  # nanoseconds per pass, from which grouping a table's rows pays fo
 _CHUNK_ENTRIES = 2**17  # of the packed matrices of one chunk, which then stay in the cache
 _SUMMED_ENTRIES = 2**22  # the same for rows that are read only once
 _LARGEST_CHUNK = 64
+_FEW_DOUBTFUL = 200  # NumPy fits this many again in the time that a second program takes to compile
 
 
 class _Batch(NamedTuple):
@@ -53,6 +60,7 @@ class _Batch(NamedTuple):
         return values, weights
 
 
+@own_rules()
 def fit_batch(
     datasets: Any,
     solver: Solver = DEFAULT_SOLVER,
@@ -99,7 +107,7 @@ def _fit_all(batch: _Batch, solver: Solver, ridge: float, mesh: Mesh | None) -> 
         values, weights = batch.padded(np.array([number]), batch.lengths[number])
         with jax.default_device(None if mesh is None else mesh.devices.flat[number % mesh.size]):
             found = fit(values[0], solver, weights=weights[0], ridge=ridge)
-        return np.array([number]), jax.tree.map(lambda array: np.asarray(array)[None], found)
+        return _as_batch_of_one(number, found)
 
     large = (batch.lengths * lane_cost(batch.p, 1) > _ALONE) & (batch.lengths > 0)
     yield from on_every_core(alone, np.flatnonzero(large).tolist())
@@ -119,19 +127,34 @@ def _fit_together(
 ) -> Iterator[tuple[np.ndarray, Fit]]:
     """Tables padded to n rows: by their patterns' sums where those serve, and else by their rows."""
 
-    def solve(build: Build, members: np.ndarray, entries: int) -> Iterator[tuple[np.ndarray, Fit]]:
+    def in_chunks(build: Build, members: np.ndarray, entries: int) -> Iterator[tuple[np.ndarray, Fit]]:
         floats = max(n * batch.p * (batch.p + 3) // 2, solver.floats_needed(batch.p, 1) // 64)
         size = min(_LARGEST_CHUNK, 1 << max(0, (entries // floats).bit_length() - 1))
         return solve_many(solver, build, ridge, partial(batch.padded, n=n), members, size, mesh)
 
     if type(solver) is EM and is_worth_summing(n, batch.p):
         again = []
-        for done, fits in solve(_summed_problem, members, _SUMMED_ENTRIES):
+        for done, fits in in_chunks(_summed_problem, members, _SUMMED_ENTRIES):
             doubtful = (fits.status == Status.singular) | (fits.status == Status.stalled)
             again.append(done[doubtful])
-            yield done[~doubtful], jax.tree.map(itemgetter(~doubtful), fits)
+            yield done[~doubtful], fits[~doubtful]
         members = np.concatenate(again)
-    yield from solve(_problem, members, _CHUNK_ENTRIES)
+        if len(members) <= _FEW_DOUBTFUL:
+            yield from (_fit_on_host(batch, number, solver, ridge) for number in members)
+            return
+    yield from in_chunks(_problem, members, _CHUNK_ENTRIES)
+
+
+@np.errstate(all="ignore")
+def _fit_on_host(batch: _Batch, number: int, solver: Solver, ridge: np.float64) -> tuple[np.ndarray, Fit]:
+    values, weights = (part[0] for part in batch.padded(np.array([number]), batch.lengths[number]))
+    problem = problem_of(NUMPY, Sample(Table(values, weights).select(weights > 0), tuple(range(batch.p)), None), ridge)
+    state = solve(solver, problem, None)
+    return _as_batch_of_one(number, as_fit(problem, state, state.point.mean, state.point.cov, state.point.loglik))
+
+
+def _as_batch_of_one(number: int, found: Fit) -> tuple[np.ndarray, Fit]:
+    return np.array([number]), jax.tree.map(lambda array: np.asarray(array)[None], found)
 
 
 def _problem(ridge: Any, table: tuple[Any, Any]) -> Problem:
@@ -153,7 +176,7 @@ def _as_batch(datasets: Any, weights: Any) -> _Batch:
         tables: Any = np.broadcast_to(values, (len(weights), *values.shape))
     elif hasattr(datasets, "shape"):
         tables = unmasked(datasets)
-        if tables.ndim != 3 or tables.dtype.kind not in "biuf" or not tables.shape[2]:
+        if tables.ndim != 3 or not is_real(tables.dtype) or not tables.shape[2]:
             raise ValidationError(f"A stack must be a real (B, n, p) array, but is {tables.dtype} {tables.shape}.")
     else:
         tables = _same_columns(datasets)

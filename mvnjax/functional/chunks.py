@@ -51,7 +51,7 @@ def solve_many(
         left = []
         for chunk, fits, unfinished in on_every_core(partial(run, spare), chunks, None if mesh is None else 1):
             left.append(chunk[unfinished])
-            yield chunk[~unfinished], jax.tree.map(lambda array, done=~unfinished: array[done], fits)
+            yield chunk[~unfinished], fits[~unfinished]
         members = np.concatenate(left)
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from mvnjax.engines import xla_engine
-from mvnjax.engines.arrays import on_host
+from mvnjax.engines import xla, xla_engine
+from mvnjax.engines.arrays import namespace
+from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Float
 from mvnjax.errors import ValidationError
-from mvnjax.functional.prepare import as_table, check_moments, make_blocks, placement_of
+from mvnjax.functional.prepare import as_blocks, as_floats, as_table, check_moments, placement_of
 from mvnjax.inference.classes import log_probabilities
 from mvnjax.likelihood.normal import standardised_normal
 from mvnjax.likelihood.rows import Conditioner
@@ -18,44 +18,75 @@ from mvnjax.likelihood.sums import expected_sums
 from mvnjax.patterns.prepared import PatternBlocks
 
 
-def neg2_loglik(mean: ArrayLike, cov: ArrayLike, x: ArrayLike | PatternBlocks) -> Float[Array, ""]:
+@in_any_mode()
+def neg2_loglik(
+    mean: ArrayLike, cov: ArrayLike, x: ArrayLike | PatternBlocks, *, mask: ArrayLike | None = None
+) -> Float[Array, ""]:
     """−2 log likelihood of the observed cells, without the 2π term.
 
     The sum over rows of log|Σ_OO| + r_Oᵀ Σ_OO⁻¹ r_O. It is differentiable in `mean`, `cov` and `x`,
     and NaN if `cov` is not positive definite or a cell is infinite.
 
     Args:
-        mean: (p,), or (G, p) for blocks with groups.
+        mean: (p,), or (n, p) with one for each row of an array, or (G, p) for blocks with groups.
         cov: (p, p).
         x: An (n, p) array with NaN for missing cells, or blocks from `prepare`.
+        mask: (n, p), True where a cell is observed. It may be traced.
     """
-    blocks = x if isinstance(x, PatternBlocks) else make_blocks(x)
+    if not isinstance(x, PatternBlocks) and (mean := as_floats(mean)).ndim == 2:
+        return _row_deviances(*_arguments("neg2_loglik", mean, cov, x, mask)).sum()
+    blocks = as_blocks(x, mask=mask)
     return _neg2_loglik(*check_moments(mean, cov, blocks), blocks)
 
 
-@jax.jit
+@xla.compile
 def _neg2_loglik(mean: Array, cov: Array, blocks: PatternBlocks) -> Array:
     normal = standardised_normal(mean, cov, blocks.columns)
     value = expected_sums(normal, blocks.stack).deviance + 2 * blocks.columns.log_jacobian()
     return jnp.where(blocks.columns.valid & jnp.isfinite(normal.logdet), value, jnp.nan)
 
 
-def conditional_mean(mean: ArrayLike, cov: ArrayLike, x: ArrayLike) -> Float[Array, "n p"]:
-    """`x` with each missing cell replaced by its expectation given the row's observed cells.
-
-    Observed cells are returned as they are, and a row with no value gets the mean.
+@in_any_mode("rows")
+def log_prob(mean: ArrayLike, cov: ArrayLike, x: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " n"]:
+    """The log density of each row's observed cells, with the 2π term. A row with no value gets 0.
 
     Args:
-        mean: (p,).
-        cov: (p, p), positive definite.
+        mean: (p,), or (n, p) with one for each row.
+        cov: (p, p). The result is NaN if it is not positive definite.
         x: An (n, p) array with NaN for missing cells.
+        mask: (n, p), True where a cell is observed. It may be traced, and the other cells may hold anything.
     """
-    conditioner, values = _conditioner(x)
-    mean, cov = _as_arrays(conditioner, mean, cov)
-    _check_shapes(mean.shape, cov.shape, values.shape[1])
-    return jnp.asarray(conditioner.terms(mean, cov, values).filled)
+    rows, *arrays = _arguments("log_prob", mean, cov, x, mask)
+    return jnp.asarray(rows.log_densities(*arrays))
 
 
+@in_any_mode("rows")
+def conditional_mean(
+    mean: ArrayLike, cov: ArrayLike, x: ArrayLike, *, mask: ArrayLike | None = None
+) -> Float[Array, "n p"]:
+    """`x` with each missing cell replaced by its expectation given the row's observed cells.
+
+    Observed cells are returned as they are, and a row with no value gets the mean. The arguments are
+    those of `log_prob`.
+    """
+    rows, mean, cov, values = _arguments("conditional_mean", mean, cov, x, mask)
+    return jnp.asarray(rows.terms(mean, cov, values).filled)
+
+
+@in_any_mode("rows")
+def conditional_sample(
+    key: jax.Array, mean: ArrayLike, cov: ArrayLike, x: ArrayLike, *, mask: ArrayLike | None = None
+) -> Float[Array, "n p"]:
+    """`x` with each row's missing cells drawn jointly, given its observed ones.
+
+    For a fixed `key` the draw is differentiable in `mean`, `cov` and `x`. For many draws, `vmap` over
+    keys. The other arguments are those of `log_prob`.
+    """
+    rows, mean, cov, values = _arguments("conditional_sample", mean, cov, x, mask)
+    return jnp.asarray(rows.drawn(mean, jnp.asarray(cov), values, jax.random.normal(key, values.shape, rows.dtype)))
+
+
+@in_any_mode("rows")
 def class_log_probabilities(mean: ArrayLike, cov: ArrayLike, priors: ArrayLike, x: ArrayLike) -> Float[Array, "n G"]:
     """The log probability of each class for each row, given the row's observed cells.
 
@@ -67,29 +98,36 @@ def class_log_probabilities(mean: ArrayLike, cov: ArrayLike, priors: ArrayLike, 
         priors: (G,) shares of the classes.
         x: An (n, p) array with NaN for missing cells.
     """
-    conditioner, values = _conditioner(x)
-    means, covs, shares = _as_arrays(conditioner, mean, cov, priors)
-    square = means.shape[-1:] * 2
-    if means.ndim != 2 or covs.shape not in (square, means.shape[:1] + square) or shares.shape != means.shape[:1]:
+    conditioner, values = _conditioner("class_log_probabilities", x)
+    means, covs, shares = (as_floats(array, conditioner.dtype) for array in (mean, cov, priors))
+    count, p = shares.shape, values.shape[1]
+    if len(count) != 1 or means.shape != (*count, p) or covs.shape not in ((p, p), (*count, p, p)):
         raise ValidationError(
-            "Need a (G, p) mean, a (p, p) or (G, p, p) cov and (G,) priors, "
+            f"These data need a (G, {p}) mean, a ({p}, {p}) or (G, {p}, {p}) cov and (G,) priors, "
             f"but got {means.shape}, {covs.shape} and {shares.shape}."
         )
-    _check_shapes(means.shape[1:], square, values.shape[1])
     return jnp.asarray(log_probabilities(conditioner, means, covs, shares, values))
 
 
-def _conditioner(x: Any) -> tuple[Conditioner, Array]:
-    table, observed, dtype = as_table(x)
-    return Conditioner(xla_engine(), observed, placement_of(observed), dtype), table.values
+def _row_deviances(rows: Conditioner, mean: Array, cov: Array, x: Array) -> jax.Array:
+    terms = rows.terms(mean, cov, x)
+    return jnp.asarray(terms.distance + terms.logdet)
 
 
-def _as_arrays(conditioner: Conditioner, *arrays: Any) -> list[Array]:
-    return [(np if on_host(*jax.tree.leaves(array)) else jnp).asarray(array, conditioner.dtype) for array in arrays]
-
-
-def _check_shapes(mean: tuple[int, ...], cov: tuple[int, ...], p: int) -> None:
-    if mean != (p,) or cov != (p, p):
+def _arguments(caller: str, mean: Any, cov: Any, x: Any, mask: Any) -> tuple[Conditioner, Array, Array, Array]:
+    rows, values = _conditioner(caller, x, mask)
+    mean, cov, (n, p) = as_floats(mean, rows.dtype), as_floats(cov, rows.dtype), values.shape
+    if mean.shape not in ((p,), (n, p)) or cov.shape != (p, p):
         raise ValidationError(
-            f"These data need a mean of shape {(p,)} and a covariance of shape {(p, p)}, but got {mean} and {cov}."
+            f"These data need a mean of shape {(p,)} or {(n, p)} and a covariance of shape {(p, p)}, "
+            f"but got {mean.shape} and {cov.shape}."
         )
+    return rows, mean, cov, values
+
+
+def _conditioner(caller: str, x: Any, mask: Any = None) -> tuple[Conditioner, Array]:
+    if isinstance(x, PatternBlocks):
+        raise ValidationError(f"{caller} needs the (n, p) array itself. Blocks from prepare do not keep its rows.")
+    table, observed, dtype = as_table(x, mask=mask)
+    values = namespace(observed, table.values).where(observed, table.values, 0)
+    return Conditioner(xla_engine(), observed, placement_of(observed), dtype), values

@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from mvnjax.engines.arrays import on_host
+from mvnjax.engines import xla
+from mvnjax.engines.modes import in_any_mode, varying
 from mvnjax.engines.types import Array, ArrayLike
 from mvnjax.errors import ValidationError
 from mvnjax.functional.implicit import with_derivative
-from mvnjax.functional.prepare import check_moments, make_blocks
+from mvnjax.functional.prepare import as_blocks, check_moments, check_ridge
 from mvnjax.functional.result import Fit, as_fit
 from mvnjax.likelihood.problem import Moments, Problem
 from mvnjax.likelihood.status import Status
@@ -25,6 +24,7 @@ from mvnjax.solvers.interface import Solver, check_solver
 DEFAULT_SOLVER = EM()
 
 
+@in_any_mode()
 def fit(
     x: ArrayLike | PatternBlocks,
     solver: Solver = DEFAULT_SOLVER,
@@ -46,23 +46,18 @@ def fit(
         start: A mean and a positive definite covariance to start from.
     """
     check_solver(solver)
-    if isinstance(x, PatternBlocks) and weights is not None:
-        raise ValidationError("Blocks already hold their weights. Pass weights to prepare, not to fit.")
-    if np.ndim(ridge) != 0:
-        raise ValidationError("ridge must be one number. Use vmap to fit with several.")
     shape: tuple[int, ...] = getattr(x, "shape", ())
     if len(shape) == 2 and jax.default_backend() == "cpu":
         require_memory(solver.floats_needed(shape[1], 1), f"Fitting {shape[1]:,} columns")
-    blocks = x if isinstance(x, PatternBlocks) else make_blocks(x, weights)
+    blocks = as_blocks(x, weights=weights)
     if start is not None:
         if not isinstance(start, tuple | list) or len(start) != 2:
             raise ValidationError("start must be a pair (mean, cov).")
         start = check_moments(*start, blocks)
-    ridge = np.asarray(ridge, blocks.dtype) if on_host(ridge) else jnp.asarray(ridge, blocks.dtype)
-    return _fit(solver, blocks, ridge, start)
+    return _fit(solver, blocks, check_ridge(ridge, blocks), start)
 
 
-@jax.jit
+@xla.compile
 def _fit(solver: Solver, blocks: PatternBlocks, ridge: Array, start: Any = None) -> Fit:
     problem = Problem.of(BlockLikelihood(blocks), ridge)
     if start is not None:
@@ -71,5 +66,5 @@ def _fit(solver: Solver, blocks: PatternBlocks, ridge: Array, start: Any = None)
         state = step(solver, problem, solver.init(problem, start))
         return as_fit(problem, state, state.point.mean, state.point.cov, state.point.loglik, blocks.grouped)
     state = solve(*lax.stop_gradient((solver, problem, start)))
-    estimate = with_derivative(problem, state.point, state.status == Status.converged)
+    estimate = with_derivative(*varying((problem, state.point, state.status == Status.converged)))
     return as_fit(problem, state, *estimate, blocks.grouped)

@@ -1,98 +1,126 @@
 """Derivatives of the estimate by the implicit function rule, for every solver.
 
-At a maximum the slope F(θ, data) is zero, so θ moves by −H⁻¹ ∂F with H = ∂F/∂θ. How the solver got
-there does not matter, and none of its iterations are stored.
+At a maximum EM's step F(θ, data) is zero, so θ moves by −H⁻¹ ∂F with H = ∂F/∂θ. Whitened by the estimate, −H is
+the observed information, and so symmetric. How the solver got there does not matter, and none of its iterations
+are stored.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
-from jax.scipy.sparse.linalg import cg
+from jax.custom_derivatives import SymbolicZero
 
-from mvnjax.engines.arrays import choose, dot, ratio
+from mvnjax.engines import xla
+from mvnjax.engines.arrays import choose, dot, inner, ratio
+from mvnjax.engines.modes import own_rules, varying
 from mvnjax.engines.types import Array, Bool, Float
-from mvnjax.likelihood.normal import factor
+from mvnjax.likelihood.normal import Normal, factor
 from mvnjax.likelihood.problem import Moments, Point, Problem
 
 Estimate = tuple[Array, Array, Array]  # mean, cov, loglik
+Move = Float[Array, "G+p p"]  # whitened: the means' rows, then Σ's over √2
 
-_MOST_PRODUCTS = 2_000
+MOST_PRODUCTS = 2_000
 
 
 @jax.custom_jvp
 def with_derivative(problem: Problem, point: Point, converged: Bool[Array, ""]) -> Estimate:
     """The point's mean, covariance and log likelihood as functions of the problem.
 
-    Their derivatives are 0 unless `converged`.
+    Their derivatives are 0 unless `converged`, and NaN if the linear solve behind them does not finish.
     """
     return point.mean, point.cov, point.loglik
 
 
-@with_derivative.defjvp
+@partial(with_derivative.defjvp, symbolic_zeros=True)
+@own_rules()
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Estimate, Estimate]:
     problem, point, converged = primals
     estimate = with_derivative(*primals)  # through this call the rule also gives higher derivatives
+    p = problem.p
 
     # A failed fit is swapped for a harmless one, because 0 · NaN would spoil what it shares with others.
-    identity = jnp.eye(problem.p, dtype=point.cov.dtype)
-    frame = choose(converged, point, point._replace(lower=identity, whiten=identity, cov=identity))
-    moments = choose(converged, Moments(*estimate[:2]), Moments(0 * problem.columns.means, identity))
-    fixed = lax.stop_gradient(problem)
-    unseen = fixed.likelihood.pairs.counts == 0
+    identity = jnp.eye(p, dtype=point.cov.dtype)
+    normal = factor(*choose(converged, Moments(*estimate[:2]), Moments(0 * problem.columns.means, identity)))
+    # Without a prior, covariances that no row observes have no slope. A spring holds them, so that H is invertible.
+    unseen = (problem.likelihood.pairs.counts == 0) & (problem.ridge == 0)
 
-    def slope_and_loglik(moments: Moments, problem: Problem) -> tuple[Moments, Array]:
-        problem = Problem.of(problem.likelihood, jnp.where(converged, problem.ridge, 1))
-        here = problem.evaluate(*moments)
-        turn = dot(here.whiten, frame.lower)
-        # Covariances that no row observes have no slope. A spring holds them, so that H is invertible.
-        spring = dot(dot(frame.lower.T, jnp.where(unseen, moments.cov - frame.cov, 0)), frame.lower)
-        return Moments(
-            -dot(here.shift * problem.root_share / fixed.root_share, turn),
-            (spring - dot(dot(turn.T, here.excess), turn)) / 2**0.5,
-        ), here.loglik
+    def whitened(residual: Array, excess: Array) -> Move:
+        half = dot(jnp.vstack([residual / problem.root_share, excess / 2**0.5]), normal.whiten.T)
+        return jnp.vstack([half[:-p], dot(normal.whiten, half[-p:])]) / jnp.where(converged, problem.weight, 1)
 
-    def unwhiten(move: Moments) -> Moments:
-        origin = frame._replace(mean=jnp.zeros_like(frame.mean), cov=jnp.zeros_like(frame.cov))
-        return fixed.moved(origin, move.mean, (move.cov + move.cov.T) / 2**0.5)
+    def unwhitened(move: Move) -> Moments:
+        half = dot(jnp.vstack([move[:-p] / problem.root_share, (move[-p:] + move[-p:].T) / 2**0.5]), normal.lower.T)
+        return Moments(half[:-p], dot(normal.lower, half[-p:]))
 
-    def curvature(move: Moments) -> Moments:
-        bend = jax.jvp(lambda at: slope_and_loglik(at, problem)[0], (moments,), (unwhiten(move),))[1]
-        return Moments(bend.mean, (bend.cov + bend.cov.T + move.cov - move.cov.T) / 2)
+    @jax.jit
+    def information(move: Move) -> Move:
+        change = unwhitened(move)
+        residual, excess, _ = jax.jvp(lambda at: _sums(problem, factor(*at)), (Moments(*normal[:2]),), (change,))[1]
+        spring = dot(dot(normal.cov, jnp.where(unseen, change.cov, 0)), normal.cov) * problem.weight
+        bend = whitened(-residual, spring - excess)
+        square, skew = bend[-p:], move[-p:] - move[-p:].T
+        return jnp.where(converged, jnp.vstack([bend[:-p], (square + square.T + skew) / 2]), move)
 
-    _, (push, direct) = jax.jvp(lambda data: slope_and_loglik(moments, data), (problem,), (tangents[0],))
-    push = jax.tree.map(lambda part: jnp.where(converged, -part, 0), push)
-    solve = partial(_conjugate_gradients, fixed.hidden_odds(frame))
-    move = unwhiten(lax.custom_linear_solve(curvature, push, solve, symmetric=True))
-    indirect = _prior_slope(problem, moments, move, converged)
+    residual, excess, direct = _jvp(lambda data: _sums(data, normal), problem, tangents[0])
+    push = jnp.where(converged, whitened(residual, excess), 0)
+    solve = partial(_conjugate_gradients, lax.stop_gradient(jnp.where(converged, problem.hidden_odds(point), 0)))
+    move = unwhitened(lax.custom_linear_solve(information, push, solve, symmetric=True))
+    # At the maximum, the slope of the log likelihood in θ is minus that of the log prior.
+    prior_slope = normal.precision - dot(normal.precision * problem.columns.variances, normal.precision)
+    indirect = jnp.where(converged, problem.ridge, 0) / 2 * inner(prior_slope, move.cov)
     return estimate, choose(converged, (*move, direct + indirect), (0, 0, 0))
 
 
-def _prior_slope(problem: Problem, moments: Moments, move: Moments, converged: Array) -> Float[Array, ""]:
-    """How the log likelihood follows θ. At the maximum its slope is minus that of the log prior."""
-    ridge = jnp.where(converged, problem.ridge, 0)
-    return ridge / 2 * jax.jvp(lambda cov: problem.penalty(factor(moments.mean, cov)), (moments.cov,), (move.cov,))[1]
+def _sums(problem: Problem, normal: Normal) -> tuple[Array, Array, Array]:
+    """The two parts of F, unwhitened and times the weight, and the log likelihood."""
+    sums = problem.likelihood.sums(normal)
+    return sums.residual, sums.scatter + problem.prior_scatter - problem.weight * normal.cov, -sums.deviance / 2
 
 
-def _conjugate_gradients(odds: Float[Array, "p p"], product: Any, target: Moments) -> Moments:
-    """Solve with a matrix known by its products, preconditioned by `Problem.hidden_odds`."""
-    flat, unravel = ravel_pytree(target)
+def _jvp(function: Callable, tree: Any, tangent: Any) -> Any:
+    """`jax.jvp`'s tangent, with no work for the leaves that do not move."""
+    (leaves, structure), moves = jax.tree.flatten(tree), jax.tree.leaves(tangent)
+    moving = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
 
-    def guess(vector: jax.Array) -> Array:
-        mean, cov = unravel(vector)
-        return vector + ravel_pytree(Moments(dot(mean, odds), dot(cov, odds) + dot(odds, cov)))[0]
+    def of_moving(own: dict[int, Array]) -> Any:
+        return function(jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    size = jnp.abs(flat).max()
-    tol = np.finfo(flat.dtype).eps ** 0.6
-    solution, _ = cg(
-        lambda vector: ravel_pytree(product(unravel(vector)))[0],
-        ratio(flat, size),
-        tol=tol,
-        maxiter=_MOST_PRODUCTS,
-        M=guess,
-    )
-    return unravel(solution * size)
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+class _Search(NamedTuple):
+    solution: Move
+    residual: Move
+    direction: Move
+    energy: Array  # of the last residual, in the preconditioner's metric
+    count: Array
+
+
+def _conjugate_gradients(odds: Float[Array, "p p"], product: Callable[[Move], Move], target: Move) -> Move:
+    """Solve with a matrix known by its products, preconditioned by `Problem.hidden_odds`. NaN if that fails."""
+    p, size, tol = len(odds), jnp.abs(target).max(), np.finfo(target.dtype).eps ** 0.6
+
+    def is_open(search: _Search) -> Array:
+        return jnp.abs(search.residual).max() > tol
+
+    def step(search: _Search) -> _Search:
+        more = dot(search.residual, odds)
+        guess = search.residual + jnp.vstack([more[:-p], more[-p:] + dot(odds, search.residual[-p:])])
+        energy = inner(search.residual, guess)
+        direction = guess + energy / search.energy * search.direction
+        image = product(direction)
+        curvature = inner(direction, image)
+        length = jnp.where(curvature > 0, energy / curvature, jnp.nan)  # else the point is no strict maximum
+        solution, residual = search.solution + length * direction, search.residual - length * image
+        return _Search(solution, residual, direction, energy, search.count + 1)
+
+    zero = jnp.zeros_like(target)
+    start = varying(_Search(zero, ratio(target, size), zero, jnp.ones_like(size), jnp.zeros((), np.int32)), odds)
+    end = xla.repeat(lambda search: is_open(search) & (search.count < MOST_PRODUCTS), step, start)
+    return jnp.where(is_open(end), jnp.nan, end.solution * size)

@@ -9,11 +9,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mvnjax.engines.arrays import namespace, on_host, unmasked
+from mvnjax.engines.modes import in_any_mode, own_rules
 from mvnjax.engines.sharding import gather, plain_mesh, put
 from mvnjax.engines.types import Array, ArrayLike
-from mvnjax.engines.xla import float_dtype
+from mvnjax.engines.xla import float_dtype, is_real
 from mvnjax.errors import ValidationError
-from mvnjax.patterns.columns import Columns, Rows, Total, standardise, summarise_pairs
+from mvnjax.patterns.columns import Total, standardise, summarise_pairs
 from mvnjax.patterns.padded import PaddedPlacement, PaddedStack
 from mvnjax.patterns.prepared import PatternBlocks
 from mvnjax.patterns.runs import Runs, find_runs
@@ -21,6 +22,7 @@ from mvnjax.patterns.stream import Accumulator
 from mvnjax.patterns.table import Table, compress
 
 
+@in_any_mode("blocks")
 def prepare(
     x: ArrayLike,
     *,
@@ -45,6 +47,7 @@ def prepare(
     return _to_devices(make_blocks(x, weights, groups, mask, n_groups, plain_mesh(mesh)))
 
 
+@own_rules()
 def prepare_chunks(chunks: Iterable[Any], *, mesh: Mesh | None = None) -> PatternBlocks:
     """`prepare` for a table that arrives in pieces. Memory follows its patterns, not its rows.
 
@@ -55,7 +58,7 @@ def prepare_chunks(chunks: Iterable[Any], *, mesh: Mesh | None = None) -> Patter
     sums, p, dtype = None, 0, np.dtype(np.float32)
     for number, chunk in enumerate(chunks):
         chunk = unmasked(chunk)
-        if chunk.ndim != 2 or chunk.dtype.kind not in "biuf" or (p and chunk.shape[1] != p):
+        if chunk.ndim != 2 or not is_real(chunk.dtype) or (p and chunk.shape[1] != p):
             raise ValidationError(
                 f"Each chunk must be a real array of shape (rows, {p or 'columns'}), but chunk {number} "
                 f"has shape {chunk.shape} and dtype {chunk.dtype}."
@@ -80,6 +83,16 @@ def _to_devices(blocks: PatternBlocks) -> PatternBlocks:
     return PatternBlocks(blocks.stack.dealt(), columns, pairs, blocks.grouped)
 
 
+def as_blocks(x: Any, every_row: bool = False, **arrays: Any) -> PatternBlocks:
+    """A caller's table or blocks, as blocks. `arrays` are those that `prepare` takes beside the table."""
+    if not isinstance(x, PatternBlocks):
+        return make_blocks(x, every_row=every_row, **arrays)
+    for name, array in arrays.items():
+        if array is not None:
+            raise ValidationError(f"Blocks already hold their {name}. Pass {name} to prepare instead.")
+    return x
+
+
 def make_blocks(
     x: Any,
     weights: Any = None,
@@ -87,30 +100,26 @@ def make_blocks(
     mask: Any = None,
     n_groups: int | None = None,
     mesh: Mesh | None = None,
+    every_row: bool = False,
 ) -> PatternBlocks:
     """`prepare`, with whatever is concrete left on the host."""
     table, observed, dtype = as_table(x, weights, groups, mask)
-    return _blocks(table, observed, count_classes(table.classes, n_groups), dtype, mesh)
+    return _blocks(table, observed, count_classes(table.classes, n_groups), dtype, mesh, every_row)
 
 
-def _blocks(table: Table, observed: Array, n_classes: int, dtype: np.dtype, mesh: Mesh | None) -> PatternBlocks:
-    n_classes = int(gather(mesh, np.array(n_classes)).max())
-    stack, rows, columns = make_stack(table, observed, n_classes, dtype, mesh)
-    return PatternBlocks(stack, columns, summarise_pairs(rows, columns, _total(mesh)), table.classes is not None)
-
-
-def make_stack(
-    table: Table, observed: Array, n_classes: int, dtype: np.dtype, mesh: Mesh | None = None
-) -> tuple[PaddedStack, Rows, Columns]:
-    """The large patterns of a concrete table are replaced by their sums. Any other table keeps every row."""
-    runs = None
-    if namespace(table.values, table.weights, table.classes) is np and _is_sound(table, observed):
+def _blocks(
+    table: Table, observed: Array, n_classes: int, dtype: np.dtype, mesh: Mesh | None, every_row: bool = False
+) -> PatternBlocks:
+    """Without `every_row`, the large patterns of a concrete table are replaced by their sums."""
+    n_classes, runs = int(gather(mesh, np.array(n_classes)).max()), None
+    if not every_row and namespace(table.values, table.weights, table.classes) is np and _is_sound(table, observed):
         runs = find_runs(~np.asarray(observed), table.classes)
         empty = runs.widths == observed.shape[1]
         table, runs = compress(table, runs.select(np.flatnonzero(~empty)) if empty.any() and not empty.all() else runs)
         observed = ~np.isnan(table.values)
     rows, columns = standardise(table, observed, n_classes, dtype, _total(mesh))
-    return placement_of(observed, runs, mesh).fill(rows), rows, columns
+    stack = placement_of(observed, runs, mesh).fill(rows)
+    return PatternBlocks(stack, columns, summarise_pairs(rows, columns, _total(mesh)), table.classes is not None)
 
 
 def placement_of(observed: Array, runs: Runs | None = None, mesh: Mesh | None = None) -> PaddedPlacement:
@@ -131,7 +140,7 @@ def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) 
     standardised at that precision whatever the dtype.
     """
     x, weights, groups, mask = (_as_array(array) for array in (x, weights, groups, mask))
-    if x.ndim != 2 or 0 in x.shape or x.dtype.kind not in "biufV":
+    if x.ndim != 2 or 0 in x.shape or not is_real(x.dtype):
         raise ValidationError(
             f"x must be a real (rows, columns) array, but has shape {x.shape} and dtype {x.dtype}. "
             "Use x[:, None] for one column, and vmap or fit_batch for a stack of tables."
@@ -146,7 +155,7 @@ def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) 
     dtype = float_dtype(x.dtype)
     observed = _as_array(x == x if mask is None else mask.astype(bool))
     xp, working = (np, np.float64) if on_host(x, weights, groups, mask) else (jnp, dtype)
-    values = xp.asarray(x, working)
+    values = xp.asarray(x if mask is None or xp is np else jnp.where(observed, x, 0), working)
     table = Table(
         values if mask is None or xp is not np else np.where(observed, values, np.nan),
         None if weights is None else xp.asarray(weights, working),
@@ -157,7 +166,7 @@ def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) 
 
 def check_moments(mean: Any, cov: Any, blocks: PatternBlocks) -> tuple[Array, Array]:
     """A mean and covariance as arrays, once their shapes are known to fit the data."""
-    mean, cov = (value if hasattr(value, "shape") else jnp.asarray(value) for value in (mean, cov))
+    mean, cov = (as_floats(value) for value in (mean, cov))
     shape = blocks.columns.means.shape if blocks.grouped else (blocks.p,)
     if mean.shape != shape or cov.shape != (blocks.p, blocks.p):
         raise ValidationError(
@@ -165,6 +174,18 @@ def check_moments(mean: Any, cov: Any, blocks: PatternBlocks) -> tuple[Array, Ar
             f"but got {mean.shape} and {cov.shape}."
         )
     return mean, cov
+
+
+def check_ridge(ridge: Any, blocks: PatternBlocks) -> Array:
+    if np.ndim(ridge) != 0:
+        raise ValidationError("ridge must be one number. Use vmap to fit with several.")
+    return as_floats(ridge, blocks.dtype)
+
+
+def as_floats(array: Any, dtype: np.dtype | None = None) -> Array:
+    """An array of that dtype, or of its own widened to float32 at least. It stays on the host if it can."""
+    array = _as_array(array)
+    return array.astype(float_dtype(array.dtype) if dtype is None else dtype)
 
 
 def count_classes(classes: Array | None, n_groups: int | None) -> int:

@@ -1,9 +1,14 @@
 """What `fit` returns."""
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
+from numbers import Integral
+from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mvnjax.engines.arrays import choose, constant, on_host
 from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.likelihood.problem import Problem
 from mvnjax.likelihood.status import Status
@@ -13,7 +18,7 @@ from mvnjax.stored import Stored, public
 
 @public
 class Fit(Stored, eqx.Module):
-    """The result of `fit`. Under `vmap` and from `fit_batch`, each field gains a first axis.
+    """The result of `fit`. Under `vmap` and from `fit_batch`, each field gains a first axis, and `fits[i]` is one fit.
 
     Attributes:
         mean: (p,), or (G, p) with groups.
@@ -31,6 +36,28 @@ class Fit(Stored, eqx.Module):
     converged: Bool[Array, ""]
     status: Status
 
+    @property
+    def code(self) -> Int[Array, ""]:
+        """The status as an integer, for logs and arrays: 0 is converged, and `Status` lists the others."""
+        return self.status.code
+
+    def __len__(self) -> int:
+        if not np.ndim(self.loglik):
+            raise TypeError("This is one fit. Only the result of vmap or fit_batch has a length and can be indexed.")
+        return len(self.loglik)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """One fit of a batch, or several by a slice, a mask or an array of positions."""
+        count, own = len(self), index if isinstance(index, tuple) else (index,)
+        if len(own) > self.loglik.ndim or isinstance(own[0], Integral) and not -count <= int(own[0]) < count:
+            raise IndexError(f"A batch of shape {self.loglik.shape} has no fit {index}.")
+        xp = np if on_host(*own) and isinstance(self.loglik, np.ndarray) else jnp
+        own = tuple(xp.asarray(part) if isinstance(part, list) else part for part in own)
+        return jax.tree.map(lambda array: xp.asarray(array)[own], self)
+
+    def __bool__(self) -> bool:
+        return True  # whatever its length; ask `converged`
+
     def _state(self) -> dict:
         return vars(self) | {"status": self.status.code}
 
@@ -42,5 +69,5 @@ def as_fit(problem: Problem, state: State, mean: Array, cov: Array, loglik: Arra
     """A standardised estimate in the data's own units."""
     converged, jacobian = state.status == Status.converged, problem.columns.log_jacobian()
     mean, cov = problem.columns.restore(mean, cov)
-    loglik = loglik - jnp.where(converged, jacobian, lax.stop_gradient(jacobian))
+    loglik = loglik - choose(converged, jacobian, constant(jacobian))
     return Fit(mean if grouped else mean[0], cov, loglik, state.n_iter, converged, state.status)

@@ -9,14 +9,24 @@ conditioned however correlated the columns are, and a zero eigenvalue means what
 import numpy as np
 
 from mvnjax.engines import engine_of
-from mvnjax.engines.arrays import dot, one_hot
+from mvnjax.engines.arrays import dot, one_hot, standard_deviations
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array, Float, Number
+from mvnjax.errors import ValidationError
 from mvnjax.likelihood.conditioning import condition
 from mvnjax.likelihood.normal import Normal, standardised_normal
 from mvnjax.patterns.blocks import Arrays, Block
 from mvnjax.patterns.layout import Kernel
 from mvnjax.patterns.prepared import PatternBlocks
+from mvnjax.wording import listed
+
+KINDS = ("observed", "expected", "sandwich", "survey")
+WEIGHT_POWERS = {"sandwich": 1, "survey": 2}  # of the kinds that read each row's score
+
+
+def check_kind(kind: str) -> None:
+    if kind not in KINDS:
+        raise ValidationError(f"Unknown kind of standard error {kind!r}. The choices are {listed(KINDS)}.")
 
 
 def basis_scale(p: int) -> np.ndarray:
@@ -104,3 +114,19 @@ def unwhiten(moves: Float[Array, "q k"], lower: Float[Array, "p p"]) -> Float[Ar
     means, covs = moves[: -len(row)], moves[-len(row) :] * scale[:, None]
     means = dot(lower, means.reshape(len(means) // p, p, moves.shape[1])).reshape(means.shape)
     return xp.concatenate([means, dot(lower, dot(lower, covs[place]).swapaxes(0, 1))[row, column]])
+
+
+def with_correlations(moves: Float[Array, "q k"], rho: Float[Array, "p p"]) -> Array:
+    """Changes of μ and Σ in standard deviations, and below them the changes of the correlations."""
+    row, column, place = packing(len(rho))
+    covs = moves[-len(row) :]
+    variances = covs[np.diagonal(place)]
+    changes = covs - rho[row, column, None] * (variances[row] + variances[column]) / 2
+    return engine_of(moves, rho).xp.concatenate([moves, changes])
+
+
+def in_units(errors: Array, mean: Array, cov: Array) -> tuple[Array, Array, Array]:
+    """Numbers in the order of `with_correlations`, shaped and scaled like μ, Σ and the correlations."""
+    sd, (row, _, place) = standard_deviations(cov), packing(len(cov))
+    of_mean, of_cov, of_rho = engine_of(errors).xp.split(errors, [mean.size, mean.size + len(row)])
+    return of_mean.reshape(mean.shape) * sd, of_cov[place] * (sd[:, None] * sd), of_rho[place]

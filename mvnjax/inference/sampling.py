@@ -6,11 +6,10 @@ import numpy as np
 
 from mvnjax.engines import Engine
 from mvnjax.engines.arrays import correlation
-from mvnjax.inference.information import class_scale, information, score_products, unwhiten
+from mvnjax.inference.information import WEIGHT_POWERS, class_scale, information, score_products, unwhiten
 from mvnjax.patterns.prepared import host_blocks
 from mvnjax.patterns.sample import Sample
 
-KINDS = ("observed", "expected", "sandwich")
 _SMALL = 64  # up to this size a triangular matrix is inverted whole
 
 
@@ -29,14 +28,15 @@ def sampling_spread(
     engine: Engine, kind: str, sample: Sample, ridge: float, mean: np.ndarray, cov: np.ndarray, slope: float
 ) -> Spread:
     """`slope` is the gradient norm at the estimate, below which a curvature cannot be told from zero."""
-    by_row = kind == "sandwich"
+    by_row = kind in WEIGHT_POWERS
     blocks = host_blocks(engine, sample.table, sample.runs, sample.n_classes, every_row=by_row, both_sides=False)
     scale = np.asarray(class_scale(blocks, ridge))
     matrix = engine.compile(information, ("expected",))(blocks, ridge, mean, cov, expected=kind == "expected")
     least = (sample.n + ridge) * np.clip(3 * slope, 1e-10, 1e-6)
     root, flat = (scale[:, None] * part for part in _inverse_root(np.asarray(matrix) * scale * scale[:, None], least))
     if by_row:
-        values, axes = np.linalg.eigh(np.asarray(engine.compile(score_products)(blocks, mean, cov)))
+        products = engine.compile(score_products, ("power",))(blocks, mean, cov, power=WEIGHT_POWERS[kind])
+        values, axes = np.linalg.eigh(np.asarray(products))
         root = root @ (root.T @ (axes * np.sqrt(values.clip(0))))
     lower = np.linalg.cholesky(correlation(cov))
     return Spread(np.asarray(unwhiten(root, lower)), np.asarray(unwhiten(flat, lower)))

@@ -1,11 +1,12 @@
 """The likelihood pass with its results kept row by row."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mvnjax.engines import Engine, engine_of
-from mvnjax.engines.arrays import constant, namespace, on_host, standard_deviations
+from mvnjax.engines.arrays import constant, correlation, dot, namespace, on_host, standard_deviations
 from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.likelihood.conditioning import condition
 from mvnjax.likelihood.normal import Normal, factor
@@ -47,6 +48,19 @@ class Conditioner:
         residual, distance, logdet, *variance = map(self._by_row, terms)
         filled = namespace(self._observed, residual, x, mean).where(self._observed, x, mean + residual)
         return RowTerms(filled.astype(self.dtype, copy=False), distance, logdet, *variance)
+
+    def log_densities(self, mean: Array, cov: Array, x: Array) -> Float[Array, " n"]:
+        """Of each row's observed cells."""
+        terms, counts = self.terms(mean, cov, x), self._observed.sum(1).astype(self.dtype)
+        return -(terms.distance + terms.logdet + counts * math.log(2 * math.pi)) / 2
+
+    def drawn(self, mean: Array, cov: Array, x: Array, normals: Float[Array, "n p"]) -> Float[Array, "n p"]:
+        """`x` with its missing cells drawn, from standard normal numbers.
+
+        This is Matheron's rule: an unconditional draw, corrected to agree with the observed cells.
+        """
+        lower = engine_of(cov).cholesky(correlation((cov + cov.T) / 2))[0]
+        return self.terms(mean + dot(normals, lower.T) * standard_deviations(cov), cov, x).filled
 
     def deviances(self, means: Array, covs: Array, x: Array) -> Float[Array, "n G"]:
         """−2 log density of each row under each class, without the 2π term. `covs` is (p, p) or (G, p, p)."""

@@ -12,6 +12,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from mvnjax.engines.arrays import inner, symmetric
+from mvnjax.engines.modes import own_rules
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array, Float
 from mvnjax.engines.xla import IN_BOUNDS, TINY, take, unfused
@@ -92,6 +93,7 @@ def _sweep_every_pattern(
 
 
 @_pass.def_vmap
+@own_rules()
 def _pass_more_tables(size: int, batched: list[bool], *arrays: Array) -> tuple[tuple[Array, ...], tuple[bool, ...]]:
     assert all(batched)
     sums = _pass(*(jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1) for array in arrays))

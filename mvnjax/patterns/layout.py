@@ -10,6 +10,7 @@ _WIDTHS = (2, 4, 6, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 _DEPTHS = (1, 4, 16, 64)
 _MOST_WIDTHS = 3
 _KERNEL_ENTRIES = 2**21  # of one block's packed matrices: 16 MB in float64
+_BROAD_ENTRIES = 2**26  # the same on an accelerator: 512 MB
 _WORTH_COMPILING = 6e4  # nanoseconds per pass that one more kernel must save
 BLOCK_CALLS = 2e5  # nanoseconds that NumPy's calls add to each block
 _EXACT_ENTRIES = 2**19  # of the working arrays of one NumPy block
@@ -109,9 +110,21 @@ def _width_costs(p: int, depth: int) -> tuple[np.ndarray, np.ndarray]:
     return widths, np.where(np.arange(p + 1) <= widths[:, None], lane_cost(widths, depth)[:, None], np.inf)
 
 
-def plain_layout(n: int, p: int) -> Layout:
+def broad_layout(needed: np.ndarray, n_devices: int) -> Layout:
+    """The layout for an accelerator, where launching an operation costs more than its arithmetic.
+
+    Each device gets one block if memory allows, and the widest pattern decides the one kernel.
+    """
+    p, count = needed.shape[1] - 1, -(-int(needed[0].sum()) // n_devices)
+    widest = np.flatnonzero(needed[0]).max(initial=0)
+    kernels = tuple(Kernel(width, False) for width in _WIDTHS if widest <= width <= 0.75 * p)[:1]
+    return Layout(kernels, 1, min(32 * padded_count(-(-count // 32)), _most_lanes(p, 1, _BROAD_ENTRIES)))
+
+
+def plain_layout(n: int, p: int, n_devices: int, broad: bool) -> Layout:
     """The layout for rows whose patterns are unknown: one row per lane, and the full sweep."""
-    n_blocks = -(-n // min(256, _most_lanes(p, 1)))
+    most = min(_most_lanes(p, 1, _BROAD_ENTRIES), -(-n // n_devices)) if broad else min(256, _most_lanes(p, 1))
+    n_blocks = -(-n // most)
     return Layout((), 1, -(-n // n_blocks))
 
 
@@ -121,8 +134,8 @@ def padded_count(n_blocks: int) -> int:
     return power * 3 // 4 if 16 < n_blocks <= power * 3 // 4 else power
 
 
-def _most_lanes(p: int, depth: int) -> int:
-    return 1 << max(3, (_KERNEL_ENTRIES // (p * (p // 2 + depth))).bit_length() - 1)
+def _most_lanes(p: int, depth: int, entries: int = _KERNEL_ENTRIES) -> int:
+    return 1 << max(3, (entries // (p * (p // 2 + depth))).bit_length() - 1)
 
 
 def _choose_kernels(

@@ -10,12 +10,14 @@ from jax import lax
 from jax.sharding import Mesh
 
 from mvnjax.engines.arrays import namespace
+from mvnjax.engines.devices import default_platform
+from mvnjax.engines.modes import varying
 from mvnjax.engines.sharding import gather, put, summed_over
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array
 from mvnjax.patterns.blocks import Arrays, Block, Shared, Slots, Term, places_of, rows_of
 from mvnjax.patterns.columns import Rows
-from mvnjax.patterns.layout import Layout, choose_layout, lanes_needed, padded_count, plain_layout
+from mvnjax.patterns.layout import Layout, broad_layout, choose_layout, lanes_needed, padded_count, plain_layout
 from mvnjax.patterns.runs import Runs
 
 EMPTY = -1  # the kernel of a block that only pads
@@ -34,7 +36,7 @@ class PaddedStack(Tree):
         """One block at a time, also when differentiated."""
 
         def local_sum(shared: Shared, blocks: Block) -> Arrays:
-            zero: Arrays = tuple(jnp.zeros(shape, blocks.values.dtype) for shape in shapes)
+            zero: Arrays = varying(tuple(jnp.zeros(shape, blocks.values.dtype) for shape in shapes), shared, blocks)
 
             @jax.checkpoint
             def guarded(block: Block) -> Arrays:
@@ -72,7 +74,10 @@ class PaddedPlacement(NamedTuple):
     def of(cls, runs: Runs, both_sides: bool = True, mesh: Mesh | None = None) -> "PaddedPlacement":
         """Widest patterns first, so that a block holds similar ones."""
         p, n_missing = runs.missing.shape[1], runs.widths
-        layout = choose_layout(np.asarray(gather(mesh, lanes_needed(n_missing, runs.sizes, p))).sum(0), both_sides)
+        needed = np.asarray(gather(mesh, lanes_needed(n_missing, runs.sizes, p))).sum(0)
+        layout = (
+            broad_layout(needed, mesh.size if mesh else 1) if _accelerated(mesh) else choose_layout(needed, both_sides)
+        )
         width = max((kernel.width for kernel in layout.kernels), default=0)
         from_observed = (p - n_missing < n_missing) & any(kernel.observed_side for kernel in layout.kernels)
         parts, kernels = [], []
@@ -88,7 +93,7 @@ class PaddedPlacement(NamedTuple):
     @classmethod
     def in_order(cls, n: int, p: int, mesh: Mesh | None = None) -> "PaddedPlacement":
         """For rows whose patterns are unknown."""
-        layout = plain_layout(n, p)
+        layout = plain_layout(n, p, len(mesh.local_devices) if mesh else 1, _accelerated(mesh))
         slots = Slots.in_order(n, layout.lanes)
         n_devices, each = _share(len(slots.source), mesh)
         return cls(slots, np.zeros(len(slots.source), int), layout, n_devices * each, mesh)
@@ -111,6 +116,10 @@ class PaddedPlacement(NamedTuple):
 
     def places(self) -> np.ndarray:
         return places_of([self.slots])
+
+
+def _accelerated(mesh: Mesh | None) -> bool:
+    return (default_platform() if mesh is None else mesh.devices.flat[0].platform) != "cpu"
 
 
 def _share(n_blocks: int, mesh: Mesh | None) -> tuple[int, int]:

@@ -10,6 +10,7 @@ import numpy as np
 from mvnjax.engines.arrays import correlation, standard_deviations
 from mvnjax.engines.sweep import packing
 from mvnjax.errors import ValidationError
+from mvnjax.inference.information import in_units, with_correlations
 from mvnjax.stored import Stored, public, unlisted
 
 _INVOLVED = 1e-5  # a parameter that a flat direction moves by more standard deviations is not identified
@@ -36,7 +37,7 @@ class StandardErrors(Stored):
     """Standard errors, each shaped like its estimate. A parameter that the data do not identify has NaN.
 
     Attributes:
-        kind: `observed`, `expected` or `sandwich`.
+        kind: `observed`, `expected`, `sandwich` or `survey`.
         mean: Of the mean.
         cov: Of each entry of the covariance; symmetric.
         correlation: Of each correlation, by the delta method; 0 on the diagonal.
@@ -82,21 +83,14 @@ def collect(
     kind: str, columns: tuple[Hashable, ...], mean: np.ndarray, cov: np.ndarray, root: np.ndarray, flat: np.ndarray
 ) -> StandardErrors:
     """The standard errors that a `Spread` implies."""
-    row, column, place = packing(len(cov))
-    sd, rho = standard_deviations(cov), correlation(cov)[row, column, None]
-
-    def with_correlations(moves: np.ndarray) -> np.ndarray:
-        variances = moves[mean.size + np.diagonal(place)]
-        return np.concatenate([moves, moves[mean.size :] - rho * (variances[row] + variances[column]) / 2])
-
-    unknown = np.linalg.norm(with_correlations(flat), axis=1) > _INVOLVED
-    errors = np.where(unknown, np.nan, np.linalg.norm(with_correlations(root), axis=1))
-    of_mean, of_cov, of_rho = np.split(errors, [mean.size, mean.size + len(row)])
+    (row, column, _), sd, rho = packing(len(cov)), standard_deviations(cov), correlation(cov)
+    unknown = np.linalg.norm(with_correlations(flat, rho), axis=1) > _INVOLVED
+    errors = np.where(unknown, np.nan, np.linalg.norm(with_correlations(root, rho), axis=1))
     units = np.concatenate([np.resize(sd, mean.size), sd[row] * sd[column]])
     root = np.pad(root, [(0, 0), (0, len(root) - root.shape[1])])
     root *= np.where(unknown[: len(units)], np.nan, units)[:, None]
-    of_mean, of_cov = of_mean.reshape(mean.shape) * sd, of_cov[place] * np.outer(sd, sd)
-    return StandardErrors(kind, of_mean, of_cov, of_rho[place], columns, mean, cov, root)
+    of_mean, of_cov, of_rho = map(np.asarray, in_units(errors, mean, cov))
+    return StandardErrors(kind, of_mean, of_cov, of_rho, columns, mean, cov, root)
 
 
 def stack(parts: list[StandardErrors]) -> StandardErrors:

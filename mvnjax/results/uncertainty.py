@@ -4,12 +4,12 @@ import numpy as np
 
 from mvnjax.engines import Engine
 from mvnjax.errors import ValidationError
-from mvnjax.inference.sampling import KINDS, floats_needed, sampling_spread
+from mvnjax.inference.information import WEIGHT_POWERS, check_kind
+from mvnjax.inference.sampling import floats_needed, sampling_spread
 from mvnjax.memory import require_memory
 from mvnjax.patterns.sample import Sample
 from mvnjax.results.estimate import Estimate
 from mvnjax.results.standard_errors import StandardErrors, collect
-from mvnjax.wording import listed
 
 
 def standard_errors(
@@ -25,10 +25,9 @@ def standard_errors(
 
 
 def check_request(kind: str, sample: Sample, result: Estimate) -> None:
-    if kind not in KINDS:
-        raise ValidationError(f"Unknown kind of standard error {kind!r}. The choices are {listed(KINDS)}.")
+    check_kind(kind)
     if result.info["algorithm"] == "dper":
         raise ValidationError("Standard errors need the joint maximum, which DPER is not. Fit with algorithm='em'.")
-    if kind == "sandwich":
-        sample.require_rows("A sandwich standard error")
+    if kind in WEIGHT_POWERS:
+        sample.require_rows(f"A {kind} standard error")
     require_memory(floats_needed(sample.p, sample.n_classes), f"The information matrix of {sample.p:,} columns")

@@ -5,7 +5,7 @@ from time import perf_counter
 
 import numpy as np
 
-from mvnjax.engines import Engine, xla_engine
+from mvnjax.engines import Engine, engine_of
 from mvnjax.engines.arrays import choose
 from mvnjax.engines.types import Array, Float, Truth
 from mvnjax.likelihood.problem import Moments, Problem
@@ -17,8 +17,10 @@ _REPORT_SECONDS = 0.3
 
 
 def solve(solver: Solver, problem: Problem, start: Moments | None) -> State:
-    """Run a solver to its end in one traced loop."""
-    state = xla_engine().repeat(is_running, lambda state: step(solver, problem, state), solver.init(problem, start))
+    """Run a solver to its end in one loop, on the engine of the problem."""
+    state = engine_of(problem.weight).repeat(
+        is_running, lambda state: step(solver, problem, state), solver.init(problem, start)
+    )
     return finish(solver, problem, state)
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mvnjax.engines.arrays import dot, symmetric
+from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Float
 from mvnjax.engines.xla import cholesky, float_dtype, invert_lower
 from mvnjax.errors import ValidationError
@@ -29,6 +30,7 @@ class Gaussian(Stored, eqx.Module):
     off_diagonal: Float[Array, " pairs"]
 
     @classmethod
+    @in_any_mode()
     def from_moments(cls, mean: ArrayLike, cov: ArrayLike) -> "Gaussian":
         """The parameters of a mean and a positive definite covariance."""
         mean, cov = jnp.asarray(mean), jnp.asarray(cov)
@@ -39,6 +41,7 @@ class Gaussian(Stored, eqx.Module):
         return cls(mean.astype(dtype), jnp.log(jnp.diagonal(whiten)), whiten[np.tril_indices(len(cov), -1)])
 
     @property
+    @in_any_mode()
     def cov(self) -> Float[Array, "p p"]:
         """The covariance, exactly symmetric."""
         lower = invert_lower(inverse_factor(self.log_diagonal, self.off_diagonal).T)

@@ -133,6 +133,7 @@ class Monotone(Solver):
         import jax.numpy as jnp
         from jax import lax
 
+        from mvnjax.engines.modes import varying
         from mvnjax.engines.xla import cholesky, invert_lower
 
         columns, p = problem.columns, problem.p
@@ -149,7 +150,7 @@ class Monotone(Solver):
             row = cholesky(jnp.where(used & used[:, None], cov, np.eye(p, dtype=bool)))[1][j]
             return sums, (row, dot(sums.mean, row))
 
-        nothing = _Sums.empty(len(columns.means), p, values.dtype)
+        nothing = varying(_Sums.empty(len(columns.means), p, values.dtype), values)
         whiten, whitened_mean = lax.scan(regress, nothing, jnp.arange(p), reverse=True)[1]
         lower = invert_lower(whiten)[jnp.argsort(order)]
         mean, cov = dot(lower, whitened_mean).T, symmetric(dot(lower, lower.T))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from mvnjax.engines.arrays import choose, dot
+from mvnjax.engines.modes import own_rules
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
 from mvnjax.likelihood.problem import Moments, Point, Problem, as_vector
@@ -56,10 +57,12 @@ class Optax(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         @jax.custom_jvp
+        @own_rules()
         def objective(theta: Array) -> Array:
             return evaluate_parameters(problem, theta)[0].objective
 
         @objective.defjvp
+        @own_rules()
         def objective_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
             point, gradient = evaluate_parameters(problem, *primals)
             return jnp.where(is_finite(point), point.objective, jnp.inf), dot(gradient, *tangents)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mvnjax.engines import xla
 from mvnjax.engines.arrays import choose, dot
 from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.solvers.bfgs import bfgs_update
@@ -109,7 +110,7 @@ def advance(options: Any, objective: Objective, search: Search, gradient: Float[
     search = _learn(search, gradient, moved, _noise(options))._replace(
         gradient=gradient, code=code, iteration=search.iteration + ((code == RUNNING) & ~retrying)
     )
-    return lax.cond(code == RUNNING, lambda: _move(options, objective, search), lambda: search)
+    return xla.switch(code == RUNNING, [lambda: search, lambda: _move(options, objective, search)])
 
 
 def hessian_row(options: Any, objective: Objective, search: Search, i: Array) -> Float[Array, " q"]:
@@ -196,5 +197,5 @@ def _backtrack(objective: Objective, search: Search, direction: Array, shortest:
         return _Trial(jnp.where(done, share, cut), value, share, value, found, done)
 
     one, no = jnp.ones_like(start), jnp.asarray(False)
-    trial = lax.while_loop(lambda trial: ~trial.done, attempt, _Trial(one, start, one, one * np.inf, no, no))
+    trial = xla.repeat(lambda trial: ~trial.done, attempt, _Trial(one, start, one, one * np.inf, no, no))
     return trial.share, trial.value, trial.found

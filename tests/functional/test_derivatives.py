@@ -107,3 +107,40 @@ def test_a_failed_table_has_zero_gradient_and_spoils_no_other():
     healthy = gradients(stack[[0, 0, 0, 0, 4, 5]], jnp.ones(60), jnp.array([1.0, 0, 0, 0, 1, 1]))
     assert_allclose(by_weight, healthy[1], rtol=1e-9, equal_nan=False)
     assert_allclose(by_cell[0], healthy[0][0], rtol=1e-9, equal_nan=False)
+
+
+def ill_conditioned():
+    """The last column is seen in only 6 rows, and those are the lowest of a column that it follows closely."""
+    x = table(200, 3, 0, rho=0.99)
+    x[np.argsort(x[:, 1])[6:], 2] = NAN
+    return x
+
+
+def test_an_ill_conditioned_table_against_a_dense_solve():
+    x, (row, column) = ill_conditioned(), np.tril_indices(3)
+    best, move = mlest(x), np.random.default_rng(0).standard_normal(x.shape)
+    theta = np.concatenate([best.muhat, best.sigmahat[row, column]])
+
+    def objective(theta, x):
+        lower = jnp.zeros((3, 3)).at[row, column].set(theta[3:])
+        return mvnjax.neg2_loglik(theta[:3], lower + jnp.tril(lower, -1).T, x)
+
+    slope = jax.jit(lambda *tangents: jax.jvp(jax.grad(objective), (theta, x), tangents)[1])
+    hessian = np.array([slope(unit, 0 * move) for unit in np.eye(9)])
+    want = -np.linalg.solve(hessian, slope(0 * theta, move))
+    mean, cov = jax.jvp(lambda x: (lambda found: (found.mean, found.cov))(fit(x, Monotone())), (x,), (move,))[1]
+    assert np.linalg.cond(hessian) > 1e7
+    assert_allclose(np.concatenate([mean, cov[row, column]]), want, rtol=1e-5)
+
+
+def test_an_unfinished_solve_is_nan(monkeypatch):
+    monkeypatch.setattr("mvnjax.functional.implicit.MOST_PRODUCTS", 2)
+    x = ill_conditioned()[1:]  # a shape of its own, so that no other test shares the program
+    assert np.isnan(jax.grad(lambda ridge: fit(x, ridge=ridge).cov[2, 2])(0.1))
+
+
+def test_a_prior_moves_a_covariance_that_no_row_observes():
+    x = table(missing=0)
+    x[:30, 0] = x[30:, 1] = NAN
+    both = jax.jit(jax.value_and_grad(lambda ridge: fit(x, EM(tol=1e-12), ridge=ridge).cov[0, 1]))
+    assert_allclose(both(2.0)[1], (both(2 + STEP)[0] - both(2 - STEP)[0]) / (2 * STEP), rtol=1e-4)
