@@ -10,6 +10,7 @@ import numpy as np
 
 from mvnjax.analysis.grouped import mlest_grouped
 from mvnjax.analysis.mlest import mlest
+from mvnjax.data.checks import as_weights
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.extras import require
@@ -57,7 +58,8 @@ class _Estimator(BaseEstimator):
     def _solve(self, estimate: Any, X: np.ndarray, used: np.ndarray, **options: Any) -> Any:
         """Fit the `used` columns under their names, so that warnings and errors give those."""
         self._used, labels = used, self._labels()
-        solution = estimate({labels[j]: X[:, j] for j in np.flatnonzero(used)}, **self.get_params(), **options)
+        options |= {name: getattr(self, name) for name in ("algorithm", "ridge", "tol", "max_iter")}
+        solution = estimate({labels[j]: X[:, j] for j in np.flatnonzero(used)}, **options)
         self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
         self._mean, self._cov = solution.muhat, solution._usable_cov()
         return solution
@@ -65,6 +67,16 @@ class _Estimator(BaseEstimator):
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_CELLS)
+
+
+def _weighted(sample_weight: Any, *arrays: np.ndarray) -> tuple[Any, ...]:
+    """The weights and the arrays, less the rows of weight 0."""
+    if sample_weight is None:
+        return None, *arrays
+    weights = as_weights(sample_weight, len(arrays[0]))
+    if not weights.any():
+        raise ValidationError("Every sample weight is zero. Give some rows a positive one.")
+    return tuple(array[weights > 0] for array in (weights, *arrays))
 
 
 def _varying(X: np.ndarray) -> np.ndarray:
@@ -85,10 +97,10 @@ class MissingCovariance(_Estimator):
         n_iter_: The solver's iterations; 1 for a closed form.
     """
 
-    def fit(self, X: Any, y: None = None) -> Self:
-        """Estimate from the rows of X."""
-        X = validate_data(self, X, ensure_min_samples=2, **_CELLS)
-        solution = self._solve(mlest, X, np.ones(X.shape[1], bool))
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+        """Estimate from the rows of X. A weight is a frequency."""
+        weights, X = _weighted(sample_weight, validate_data(self, X, ensure_min_samples=2, **_CELLS))
+        solution = self._solve(mlest, X, np.ones(X.shape[1], bool), weights=weights)
         self.location_, self.covariance_ = solution.muhat, solution.sigmahat
         self.precision_ = np.linalg.inv(self._cov)
         return self
@@ -100,12 +112,13 @@ class MissingCovariance(_Estimator):
     def score_samples(self, X: Any) -> np.ndarray:
         """The log density of each row's observed cells."""
         X = self._new_rows(X)
-        terms = self._terms(X)
-        return -(terms.distance + terms.logdet + np.log(2 * np.pi) * (~np.isnan(X)).sum(1)) / 2
+        with Backend().running() as engine:
+            return np.asarray(Conditioner.of(engine, X).log_densities(self._mean, self._cov, X))
 
-    def score(self, X: Any, y: None = None) -> float:
+    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples`."""
-        return float(self.score_samples(X).mean())
+        weights, scores = _weighted(sample_weight, self.score_samples(X))
+        return float(np.average(scores, weights=weights))
 
 
 class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
@@ -120,10 +133,10 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         n_iter_: The solver's iterations; 1 for a closed form.
     """
 
-    def fit(self, X: Any, y: None = None) -> Self:
-        """Estimate from the rows of X."""
-        X = validate_data(self, X, ensure_min_samples=2, **_CELLS)
-        solution, location = self._solve(mlest, X, _varying(X)), np.fmax.reduce(X)
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+        """Estimate from the rows of X. A weight is a frequency."""
+        weights, X = _weighted(sample_weight, validate_data(self, X, ensure_min_samples=2, **_CELLS))
+        solution, location = self._solve(mlest, X, _varying(X), weights=weights), np.fmax.reduce(X)
         if empty := [self._labels()[j] for j in np.flatnonzero(np.isnan(location))]:
             issue([MVNWarning(f"No value is observed in {named(empty)}, so missing cells there become 0.")])
         self.location_, self.covariance_ = np.nan_to_num(location), np.zeros((X.shape[1], X.shape[1]))
@@ -143,11 +156,11 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
 class _Discriminant(ClassifierMixin, _Estimator):
     _equal_cov: ClassVar[bool]
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Estimate from the rows of X and their labels y."""
-        X, y = validate_data(self, X, y, ensure_min_samples=2, **_CELLS)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Estimate from the rows of X and their labels y. A weight is a frequency."""
+        weights, X, y = _weighted(sample_weight, *validate_data(self, X, y, ensure_min_samples=2, **_CELLS))
         check_classification_targets(y)
-        solution = self._solve(mlest_grouped, X, _varying(X), groups=y, equal_cov=self._equal_cov)
+        solution = self._solve(mlest_grouped, X, _varying(X), groups=y, equal_cov=self._equal_cov, weights=weights)
         self.classes_, self.priors_ = solution.classes.astype(y.dtype), solution.priors
         self.means_ = np.tile(np.fmax.reduce(X), (len(self.classes_), 1))
         self.covariance_ = np.zeros(solution.sigmahat.shape[:-2] + X.shape[1:] * 2)

@@ -35,7 +35,8 @@ def test_python_examples(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {"__name__": "example"}
-    with jax.enable_x64(False):  # as a reader's JAX starts
+    # As a reader's JAX starts. The examples call other libraries, which are not strict.
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         for source in code(path):
             exec(compile(source, path.name, "exec"), names)
 

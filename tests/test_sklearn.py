@@ -54,3 +54,10 @@ def test_classifiers(kind):
     assert_array_equal(model.covariance_, want.sigmahat)
     assert_allclose(model.predict_proba(frame), want.predict_proba(frame))
     assert cross_val_score(model, frame, labels, cv=3).min() > 0.8
+
+
+@pytest.mark.parametrize("kind", [MissingCovariance, GaussianImputer, LinearDiscriminant, QuadraticDiscriminant])
+def test_a_sample_weight_is_a_repeated_row(kind):
+    x, y, weights = table(), np.arange(60) % 2, np.arange(60) % 3
+    weighted, repeated = kind().fit(x, y, sample_weight=weights), kind().fit(x.repeat(weights, 0), y.repeat(weights))
+    assert_allclose(weighted.covariance_, repeated.covariance_, atol=1e-6)

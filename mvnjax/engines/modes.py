@@ -6,9 +6,11 @@ from functools import wraps
 from typing import Any, Literal, cast
 
 import jax
+import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from mvnjax.engines.arrays import on_host
 from mvnjax.engines.interface import Function, T
 
 _GUARDS = ("host_to_device", "device_to_device", "device_to_host")
@@ -24,6 +26,7 @@ def own_rules() -> Iterator[None]:
     A derivative or batching rule needs this anew, because JAX traces it after our function has returned.
     """
     with ExitStack() as stack:
+        stack.enter_context(np.errstate(all="ignore"))  # on concrete arrays too, a failure is a NaN
         stack.enter_context(jax.numpy_rank_promotion("allow"))
         stack.enter_context(jax.numpy_dtype_promotion("standard"))
         for way in _GUARDS:
@@ -57,7 +60,9 @@ def in_any_mode(result: Result = "whole") -> Callable[[Function], Function]:
                     args, kwargs = jax.tree.map(_on_host_if_explicit, (args, kwargs))
                     return function(*args, **kwargs)
                 found = _with_automatic_axes(mesh, function, args, kwargs)
-                return found if result == "blocks" else _placed(found, mesh, arrays if result == "rows" else [])
+                if result == "blocks" and (kwargs.get("mesh") is not None or on_host(*jax.tree.leaves(found))):
+                    return found
+                return _placed(found, mesh, arrays if result == "rows" else [])
 
         return wrapper
 
@@ -74,6 +79,9 @@ def _with_automatic_axes(mesh: AbstractMesh, function: Callable, args: tuple, kw
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
 
     def release(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer) and jax.typeof(leaf).sharding.mesh.empty:
+            with jax.sharding.use_abstract_mesh(mesh):  # `reshard` from no mesh has no batched transpose
+                leaf = lax.select(True, leaf, leaf)
         if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True):
             return jax.sharding.reshard(leaf, NamedSharding(automatic, PartitionSpec()))
         return _on_host_if_explicit(leaf)

@@ -145,7 +145,6 @@ def _fit_together(
     yield from in_chunks(_problem, members, _CHUNK_ENTRIES)
 
 
-@np.errstate(all="ignore")
 def _fit_on_host(batch: _Batch, number: int, solver: Solver, ridge: np.float64) -> tuple[np.ndarray, Fit]:
     values, weights = (part[0] for part in batch.padded(np.array([number]), batch.lengths[number]))
     problem = problem_of(NUMPY, Sample(Table(values, weights).select(weights > 0), tuple(range(batch.p)), None), ridge)

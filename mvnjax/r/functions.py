@@ -12,6 +12,7 @@ from mvnjax.data.checks import check_finite
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.engines.arrays import on_host
 from mvnjax.engines.devices import float64_on
+from mvnjax.engines.modes import own_rules
 from mvnjax.errors import ValidationError
 from mvnjax.memory import require_memory
 from mvnjax.patterns.runs import find_runs
@@ -106,6 +107,7 @@ def getclf(data: Any, freq: Any) -> Callable[[Any], Any]:
         raise ValidationError("freq must count the rows of each pattern in turn. Get both arguments from mysort.")
     shuffled = shuffle_patterns(Table(table.values), find_runs(missing))
 
+    @own_rules()
     def objective(theta: Any) -> Any:
         if np.shape(theta) != (p * (p + 3) // 2,):
             raise ValidationError(f"{p} columns need {p * (p + 3) // 2} parameters, but got {np.shape(theta)}.")

@@ -69,9 +69,17 @@ class Optax(Solver):
 
         old: _Memory = state.memory
         trial, gradient = evaluate_parameters(problem, old.theta)
-        updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
-            gradient, old.optimizer_state, old.theta, value=trial.objective, grad=gradient, value_fn=objective
-        )
+        try:
+            updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
+                gradient, old.optimizer_state, old.theta, value=trial.objective, grad=gradient, value_fn=objective
+            )
+        except TypeError as error:
+            if not jax.sharding.get_abstract_mesh().manual_axes:
+                raise
+            raise ValidationError(
+                "Optax's line searches do not pass the type checks of shard_map. Use mvnjax.BFGS(), an optimiser "
+                "with no line search, or check_vma=False."
+            ) from error
         # With float64 enabled, some optimisers would widen a float32 state.
         optimizer_state = jax.tree.map(lambda new, was: new.astype(was.dtype), optimizer_state, old.optimizer_state)
         point, n_iter = choose(is_finite(trial), trial, state.point), state.n_iter + 1

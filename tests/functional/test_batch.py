@@ -69,3 +69,12 @@ def test_bad_tables_change_nothing_for_the_others():
 def test_malformed_calls(datasets, weights, message):
     with pytest.raises(ValidationError, match=message):
         fit_batch(datasets, weights=weights)
+
+
+def test_a_batch_with_singular_tables_compiles_nothing_more(caplog):
+    stack = STACK.copy()
+    stack[:5, :, 1] = stack[:5, :, 2]
+    fit_batch(STACK)
+    with jax.log_compiles():
+        assert (fit_batch(stack).status == Status.singular).sum() == 5
+    assert "Compiling" not in caplog.text

@@ -111,7 +111,7 @@ def test_a_failed_table_has_zero_gradient_and_spoils_no_other():
 
 def ill_conditioned():
     """The last column is seen in only 6 rows, and those are the lowest of a column that it follows closely."""
-    x = table(200, 3, 0, rho=0.99)
+    x = table(200, 3, 0, rho=0.998)
     x[np.argsort(x[:, 1])[6:], 2] = NAN
     return x
 

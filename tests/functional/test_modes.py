@@ -16,7 +16,6 @@ from mvnjax import BFGS, DPER, EM, NLM, Monotone, Optax, fit, mlest
 X, (MEAN, COV) = staircase(p=3), moments(3)
 MASK, STACK = ~np.isnan(X), np.stack([staircase(p=3), staircase(p=3, seed=1)])
 SOLVERS = {type(s).__name__: s for s in (EM(), BFGS(), NLM(), Monotone(), DPER(), Optax(optax.adam(1e-2)))}
-SOLVERS["lbfgs"] = Optax(optax.lbfgs())
 
 # Each takes a covariance, which all devices share, and a table.
 FUNCTIONS = {
@@ -29,7 +28,7 @@ FUNCTIONS = {
     "conditional_sample": lambda cov, x: mvnjax.conditional_sample(jax.random.key(0), MEAN, cov, x),
     "classes": lambda cov, x: mvnjax.class_log_probabilities(np.stack([MEAN, -MEAN]), cov, [0.5, 0.5], x),
     "standard_errors": lambda cov, x: mvnjax.standard_errors(fit(x), x, "sandwich").cov,
-    "Gaussian": lambda cov, x: mvnjax.Gaussian.from_moments(x[0], cov).cov,
+    "Gaussian": lambda cov, x: mvnjax.Gaussian.from_moments(MEAN, cov * jnp.nanvar(x)).cov,
 }
 every_function = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
 
@@ -56,11 +55,23 @@ def test_lowers_inside_a_shard_map_that_checks_its_types(function):
     assert over_tables(function).lower(COV, STACK).out_info[2].shape == STACK.shape
 
 
+def test_a_line_search_of_optax_names_its_limit():
+    with pytest.raises(mvnjax.ValidationError, match="check_vma=False"):
+        over_tables(lambda cov, x: fit(x, Optax(optax.lbfgs())).cov).lower(COV, STACK)
+
+
 @every_function
 def test_lowers_with_rows_on_an_explicit_mesh(function):
     with jax.set_mesh(explicit_mesh()):
         by_x = jax.jit(with_gradient(function)).lower(COV, jax.device_put(X, P("d"))).out_info[1][1]
     assert by_x.sharding.spec[0] == "d"
+
+
+@pytest.mark.parametrize("name", ["EM", "masked fit", "log_prob", "Gaussian"])
+def test_lowers_with_tables_on_an_explicit_mesh(name):
+    mesh, batched = explicit_mesh(), jax.jit(jax.vmap(with_gradient(FUNCTIONS[name]), (None, 0)))
+    with jax.set_mesh(mesh):
+        assert batched.lower(COV, jax.device_put(STACK, P("d"))).out_info[1][1].sharding.spec[0] == "d"
 
 
 @pytest.mark.parametrize("name", ["masked fit", "many blocks", "conditional_sample"])

@@ -13,6 +13,7 @@ from oracles import MURRAY, NAN, distance, run_python, staircase, table
 
 import mvnjax
 from mvnjax import BFGS, EM, NLM, Monotone, Optax, Status, datasets, fit, mlest
+from mvnjax.engines.modes import own_rules
 
 STACK = np.stack([table(seed=seed) for seed in range(8)])
 batched = jax.jit(jax.vmap(fit))
@@ -107,7 +108,8 @@ def test_gaussian_trains_as_a_term_of_a_loss():
 
     def step(carry, _):
         gradient = jax.grad(lambda model: mvnjax.neg2_loglik(model.mean, model.cov, x))(carry[0])
-        updates, state = optimizer.update(gradient, carry[1])
+        with jax.numpy_dtype_promotion("standard"):  # Adam is not strict
+            updates, state = optimizer.update(gradient, carry[1])
         return (optax.apply_updates(carry[0], updates), state), None
 
     assert distance(jax.lax.scan(step, (model, optimizer.init(model)), length=1500)[0][0], want) < 1e-2
@@ -152,6 +154,7 @@ def solving(solver):
     return lambda x: fit(x, solver).cov
 
 
+@own_rules()
 def chunk(x):
     from mvnjax.functional.batch import _problem
     from mvnjax.functional.chunks import _solve_chunk

@@ -8,6 +8,7 @@ from oracles import NAN, conditional, deviance, em_step, moments, table
 
 import mvnjax
 from mvnjax.engines import NUMPY
+from mvnjax.engines.modes import own_rules
 from mvnjax.likelihood.flat import FlatLikelihood
 from mvnjax.likelihood.problem import Problem
 from mvnjax.likelihood.summed import SummedLikelihood, is_worth_summing
@@ -55,6 +56,7 @@ FORMS = {
     ("name", "form"),
     [(name, form) for name in TABLES for form in FORMS if form != "sums" or is_worth_summing(*TABLES[name].shape)],
 )
+@own_rules()
 def test_one_pass_gives_the_deviance_and_the_em_update(name, form):
     x = TABLES[name]
     (mean, cov), problem = moments(x.shape[1]), Problem.of(FORMS[form](x), np.float64(0))
@@ -104,6 +106,7 @@ def test_patterns_that_differ_in_one_late_column_stay_apart(p):
     assert_array_equal(runs.sizes, [3, 2, 1])
 
 
+@own_rules()
 def test_the_gradient_of_the_pass_equals_central_differences():
     x = TABLES["full sweep"]
     problem = Problem.of(BlockLikelihood(mvnjax.prepare(x)), np.float64(2))
