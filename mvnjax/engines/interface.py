@@ -51,7 +51,7 @@ class Engine(Protocol):
     def anywhere(self, condition: Truth) -> Truth:
         """Whether a condition holds for any member of a `vmap`, so that all can take one branch."""
 
-    def switch(self, number: Number, branches: Sequence[Callable[[], T]]) -> T:
+    def switch(self, number: Number | Truth, branches: Sequence[Callable[[], T]]) -> T:
         """Run one of the branches."""
 
     def loop(self, count: int, step: Callable[[Array, T], T], carry: T) -> T:

@@ -64,7 +64,7 @@ def anywhere(condition: Truth) -> Truth:
     return condition
 
 
-def switch(number: Number, branches: Sequence[Callable[[], T]]) -> T:
+def switch(number: Number | Truth, branches: Sequence[Callable[[], T]]) -> T:
     return branches[int(number)]()
 
 

@@ -28,6 +28,7 @@ xp: ModuleType = jnp
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 TINY = 6  # up to this size, a call of a matrix routine costs more than its arithmetic
+_FEW_LEAVES = 4  # choosing between larger trees is a branch, since each `where` is a kernel to compile
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -62,6 +63,8 @@ def constant(array: T) -> T:
 
 
 def choose(condition: Truth, if_true: T, if_false: T) -> T:
+    if len(jax.tree.leaves(if_true)) > _FEW_LEAVES and not np.ndim(condition):
+        return switch(condition, [lambda: if_false, lambda: if_true])
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -73,7 +76,7 @@ _anywhere = custom_vmap(lambda condition: condition)
 _anywhere.def_vmap(lambda size, batched, condition: (_anywhere(condition.any(0)), False))
 
 
-def switch(number: Number, branches: Sequence[Callable[[], T]]) -> T:
+def switch(number: Number | Truth, branches: Sequence[Callable[[], T]]) -> T:
     def typed(branch: Callable[[], T]) -> T:
         return varying(branch(), number)
 
@@ -138,14 +141,14 @@ def cholesky(cov: Array) -> tuple[Array, Array]:
 def _cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
     """Elimination turns [Σ | I] into [Lᵀ | L⁻¹]."""
     p = len(cov)
-    index = jnp.arange(p)[:, None]
+    index = np.arange(p, dtype=np.int32)[:, None]
 
     def eliminate(j: Array, both: Array) -> Array:
         row = row_of(both, j)
         row = row * lax.rsqrt(row_of(row, j))
         return jnp.where(index == j, row, both - jnp.where(index > j, row[:p, None], 0) * row)
 
-    both = loop(p, eliminate, jnp.hstack([cov, jnp.eye(p, dtype=cov.dtype)]))
+    both = loop(p, eliminate, jnp.hstack([cov, np.eye(p, dtype=cov.dtype)]))
     return jnp.where(index >= index.T, both[:, :p].T, 0), both[:, p:]
 
 

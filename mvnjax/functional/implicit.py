@@ -20,10 +20,9 @@ from mvnjax.engines.arrays import choose, dot, inner, ratio
 from mvnjax.engines.modes import own_rules, varying
 from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.likelihood.normal import Normal, factor
-from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.problem import Moments, Move, Point, Problem
 
 Estimate = tuple[Array, Array, Array]  # mean, cov, loglik
-Move = Float[Array, "G+p p"]  # whitened: the means' rows, then Σ's over √2
 
 MOST_PRODUCTS = 2_000
 

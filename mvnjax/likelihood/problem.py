@@ -17,13 +17,17 @@ class Moments(NamedTuple):
     cov: Float[Array, "p p"]
 
 
-def as_vector(shift: Float[Array, "G p"], change: Float[Array, "p p"]) -> Float[Array, " q"]:
-    """A whitened move as one vector, whose length is the move's distance in the information metric."""
-    return namespace(change).concatenate([shift.ravel(), (change + change.T).ravel() / 8**0.5])
+Move = Float[Array, "G+p p"]
+"""A whitened move: the means' rows, then Σ's over √2. Its length is its distance in the information metric."""
 
 
-def from_vector(vector: Float[Array, " q"], p: int) -> tuple[Float[Array, "G p"], Float[Array, "p p"]]:
-    return vector[: -p * p].reshape(-1, p), 2**0.5 * vector[-p * p :].reshape(p, p)
+def as_move(shift: Float[Array, "G p"], change: Float[Array, "p p"]) -> Move:
+    return namespace(change).concatenate([shift, (change + change.T) / 8**0.5])
+
+
+def from_move(move: Move) -> tuple[Float[Array, "G p"], Float[Array, "p p"]]:
+    p = move.shape[1]
+    return move[:-p], 2**0.5 * move[-p:]
 
 
 class Point(NamedTuple):

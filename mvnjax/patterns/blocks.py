@@ -98,11 +98,18 @@ class Slots(NamedTuple):
     def fill(self, rows: Rows, kernel: np.ndarray) -> Block:
         xp, source = namespace(*rows), self.source
         values, observed, weights, classes = map(xp.asarray, rows)
+        in_place = xp is not np and np.array_equal(source.ravel(), np.arange(len(values)))  # then nothing to compile
+
+        def placed(array: Array, index: np.ndarray) -> Array:
+            return (
+                array.reshape(index.shape + array.shape[1:]) if in_place and index.size == len(array) else array[index]
+            )
+
         return Block(
-            values[source].transpose(0, 3, 1, 2),
-            weights[source] * self.real,
-            classes[source],
-            observed[source[:, 0]].mT,
+            placed(values, source).transpose(0, 3, 1, 2),
+            placed(weights, source) * self.real,
+            placed(classes, source),
+            placed(observed, source[:, 0]).mT,
             self.columns,
             self.sizes,
             kernel,

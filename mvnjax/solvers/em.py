@@ -9,7 +9,7 @@ import numpy as np
 
 from mvnjax.engines.arrays import choose, dot, inner, larger, magnitude, namespace, norm, ratio, smaller
 from mvnjax.engines.types import Array, Float, Number
-from mvnjax.likelihood.problem import Moments, Point, Problem, as_vector, from_vector
+from mvnjax.likelihood.problem import Moments, Move, Point, Problem, as_move, from_move
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
 from mvnjax.solvers.start import starting_point
@@ -33,7 +33,8 @@ class _History(NamedTuple):
     curvatures: Float[Array, " memory"]  # ⟨step, change⟩
 
     def extended(self, step: Array, change: Array, curvature: Array) -> "_History":
-        xp, dual, (duals, changes, curvatures) = namespace(step), step / curvature, (part[:-1] for part in self)
+        xp, (duals, changes, curvatures) = namespace(step), (part[:-1] for part in self)
+        dual, change = step.ravel() / curvature, change.ravel()
         return _History(
             xp.concatenate([dual[None], duals - dot(duals, change)[:, None] * dual]),
             xp.concatenate([change[None], changes]),
@@ -42,15 +43,15 @@ class _History(NamedTuple):
 
     def direction(self, descent: Array, guess: Callable[[Array], Array]) -> Array:
         """The inverse curvature times `descent`, with a `guess` at it for what the pairs leave open."""
-        shares = dot(self.duals, descent)
-        rest = guess(descent - dot(shares, self.changes))
-        return rest + dot(self.curvatures * shares - dot(self.changes, rest), self.duals)
+        shares, shape = dot(self.duals, descent.ravel()), descent.shape
+        rest = guess(descent - dot(shares, self.changes).reshape(shape))
+        return rest + dot(self.curvatures * shares - dot(self.changes, rest.ravel()), self.duals).reshape(shape)
 
 
 class _Memory(NamedTuple):
     trial: Moments  # where the next pass looks
-    step: Float[Array, " q"]  # the whitened move to it
-    descent: Float[Array, " q"]  # the plain EM step from the best point
+    step: Move  # the whitened move to it
+    descent: Move  # the plain EM step from the best point
     correction: Float[Array, ""]  # the length of what acceleration added
     radius: Float[Array, ""]
     history: _History
@@ -81,7 +82,8 @@ class EM(Solver):
         zeros = partial(namespace(start.cov).zeros, dtype=dtype)
         pairs, zero = zeros((_MEMORY, start.mean.size + start.cov.size)), zeros(())
         history = _History(pairs, pairs, zeros(_MEMORY))
-        memory = _Memory(start, pairs[0], pairs[0], zero, zero + _longest(problem), history, zero, Monitor.start(dtype))
+        still = pairs[0].reshape(-1, problem.p)
+        memory = _Memory(start, still, still, zero, zero + _longest(problem), history, zero, Monitor.start(dtype))
         return State.before(start, memory)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -112,7 +114,7 @@ class EM(Solver):
         monitor = old.monitor.observe(problem, point, old.step, change)
         status = monitor.verdict(problem, point, norm(direction), self.tol, n_iter >= self.max_iter)
         status = choose(failures > 1, Status.singular, status)
-        ahead = problem.moved(point, *from_vector(step, problem.p))
+        ahead = problem.moved(point, *from_move(step))
         return State(
             point,
             n_iter,
@@ -129,12 +131,12 @@ def _longest(problem: Problem, inflation: Number = 1.0) -> Array:
     return choose(inflation > 1e4, 0.5, min(max(problem.p / 40, 0.1), 0.5))
 
 
-def _em_step(point: Point) -> Float[Array, " q"]:
-    return as_vector(point.shift, point.excess - dot(point.shift.T, point.shift))
+def _em_step(point: Point) -> Move:
+    return as_move(point.shift, point.excess - dot(point.shift.T, point.shift))
 
 
-def _lengthened(odds: Float[Array, "p p"], step: Float[Array, " q"]) -> Float[Array, " q"]:
+def _lengthened(odds: Float[Array, "p p"], step: Move) -> Move:
     """An EM step, with what it falls short by as far as the shares of missing cells tell."""
     p = len(odds)
-    more = dot(step.reshape(-1, p), odds)
-    return step + namespace(step).concatenate([more[:-p], more[-p:] + more[-p:].T]).ravel()
+    more = dot(step, odds)
+    return step + namespace(step).concatenate([more[:-p], more[-p:] + more[-p:].T])

@@ -11,7 +11,7 @@ from mvnjax.engines.arrays import choose, dot
 from mvnjax.engines.modes import own_rules
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
-from mvnjax.likelihood.problem import Moments, Point, Problem, as_vector
+from mvnjax.likelihood.problem import Moments, Point, Problem, as_move
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.certify import certify
 from mvnjax.solvers.gaussian import Gaussian, evaluate_parameters, flatten
@@ -104,4 +104,4 @@ def _secant(problem: Problem, old: Point, new: Point) -> tuple[Array, Array]:
     """The whitened move between two points, and the change of the whitened gradient over it."""
     shift = dot(new.mean - old.mean, new.whiten.T) * problem.root_share
     change = dot(dot(new.whiten, new.cov - old.cov), new.whiten.T)
-    return as_vector(shift, change), as_vector(old.shift - new.shift, old.excess - new.excess)
+    return as_move(shift, change), as_move(old.shift - new.shift, old.excess - new.excess)
