@@ -4,6 +4,7 @@ from . import r as r
 from . import sklearn as sklearn
 from .analysis.grouped import mlest_grouped as mlest_grouped
 from .analysis.mcar import little_mcar_test as little_mcar_test
+from .analysis.mcar import missingness_predictors as missingness_predictors
 from .analysis.mlest import mlest as mlest
 from .analysis.monotone import is_monotone as is_monotone
 from .analysis.monotone import mlest_monotone_closed_form as mlest_monotone_closed_form
@@ -31,6 +32,8 @@ from .functional.uncertainty import standard_errors as standard_errors
 from .likelihood.status import Status as Status
 from .patterns.prepared import PatternBlocks as PatternBlocks
 from .results.base import MVNParams as MVNParams
+from .results.estimates import Estimates as Estimates
+from .results.estimates import FTest as FTest
 from .results.grouped import GroupedSolution as GroupedSolution
 from .results.mcar import MCARTestResult as MCARTestResult
 from .results.patterns import PatternInfo as PatternInfo
@@ -39,6 +42,7 @@ from .results.patterns import analyze_patterns as analyze_patterns
 from .results.patterns import pattern_summary as pattern_summary
 from .results.pooled import PooledEstimate as PooledEstimate
 from .results.pooled import pool as pool
+from .results.predictors import MissingnessPredictors as MissingnessPredictors
 from .results.solution import MVNSolution as MVNSolution
 from .results.standard_errors import StandardErrors as StandardErrors
 from .solvers.bfgs import BFGS as BFGS

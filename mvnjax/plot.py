@@ -9,22 +9,26 @@ from typing import Any
 import numpy as np
 
 from mvnjax.data.design import table_of
-from mvnjax.data.frames import choose_columns
+from mvnjax.data.factors import factor_of, level_name
+from mvnjax.data.frames import choose_columns, column_of
+from mvnjax.data.series import cells
 from mvnjax.errors import ValidationError
 from mvnjax.extras import require
 from mvnjax.patterns.columns import count_pairs
 from mvnjax.report import printable
 from mvnjax.results.base import Solution
 from mvnjax.results.grouped import GroupedSolution
+from mvnjax.results.imputations import Imputations
 from mvnjax.results.patterns import analyze_patterns
 from mvnjax.results.solution import MVNSolution
+from mvnjax.wording import named
 
-__all__ = ["convergence", "correlation", "coverage", "ellipse", "figure_size", "patterns"]
+__all__ = ["convergence", "correlation", "coverage", "ellipse", "figure_size", "imputations", "patterns"]
 
 _colors = require("matplotlib.colors", "plot", "Plotting")
 
 _OBSERVED, _MISSING = "#4477aa", "#ee7733"
-_LONGEST_NAME, _MOST_NAMES, _MOST_ANNOTATED, _MOST_POINTS = 24, 60, 10, 5000
+_LONGEST_NAME, _MOST_NAMES, _MOST_ANNOTATED, _MOST_POINTS, _MOST_DRAWS = 24, 60, 10, 5000, 20
 
 
 def figure_size(p: int) -> tuple[float, float]:
@@ -54,7 +58,7 @@ def coverage(data: Any, *, ax: Any = None) -> Any:
     if isinstance(data, Solution):
         shares, columns = data.coverage, data.columns
     else:
-        table = table_of(data)
+        table = table_of(data, any_type=True)
         n, columns = len(table.values), table.columns
         shares = np.asarray(count_pairs(~np.isnan(table.values), np.ones(n))) / n
     ax = _heat_map(shares, columns, ax, "Share of rows that observe both", "Blues", 1e-300)
@@ -88,6 +92,41 @@ def ellipse(solution: MVNSolution, x: Hashable, y: Hashable, *, level: float = 0
     ax.plot(*solution.muhat[pair], "k+", markersize=10)
     ax.set_xlabel(_short(x, 60), parse_math=False)
     ax.set_ylabel(_short(y, 60), parse_math=False)
+    ax.legend()
+    return ax
+
+
+def imputations(tables: Imputations, column: Hashable | None = None, *, ax: Any = None) -> Any:
+    """A column's observed values beside each table's drawn ones; by default the column with the most holes.
+
+    They may well differ, since the rows with holes may be of another kind. Look for values that cannot be.
+    """
+    holes = tables._holes if isinstance(tables, Imputations) else {}
+    if not holes or (column is not None and column not in holes):
+        drawn = f" Cells were drawn in {named(holes)}." if holes else ""
+        raise ValidationError(f"This plot needs a result of multiple_impute, and a column that it filled.{drawn}")
+    column = max(holes, key=lambda label: holes[label].sum()) if column is None else column
+    position, is_category = tables._layout[column]
+    own = [table[:, position] if isinstance(table, np.ndarray) else column_of(table, column) for table in tables]
+    ax, missing = _axes(ax, 2), holes[column]
+    if is_category:
+        factors = list(map(factor_of, own))
+        levels = list(dict.fromkeys(level for factor in factors for level in factor.levels))
+        values, edges = np.array([factor.recoded(levels) for factor in factors]), np.arange(len(levels) + 1) - 0.5
+        _name_ticks(ax, list(map(level_name, levels)), "x")
+    else:
+        values = np.array([cells(one) for one in own], float)
+        edges = np.histogram_bin_edges(values, int(np.clip(missing.sum() ** 0.5, 10, 40)))
+
+    def shares(cells: np.ndarray) -> np.ndarray:
+        return np.histogram(cells, edges)[0] / max(cells.size, 1)
+
+    ax.stairs(shares(values[0, ~missing]), edges, fill=True, color=_OBSERVED, alpha=0.5, label="observed")
+    for one in values[:_MOST_DRAWS]:
+        ax.stairs(shares(one[missing]), edges, color=_MISSING, alpha=0.25, linewidth=0.6)
+    ax.stairs(shares(values[:, missing]), edges, color=_MISSING, linewidth=2, label="drawn")
+    ax.set_xlabel(_short(column, 60), parse_math=False)
+    ax.set_ylabel("share of cells")
     ax.legend()
     return ax
 

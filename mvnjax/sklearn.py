@@ -11,23 +11,31 @@ import numpy as np
 from mvnjax.analysis.grouped import mlest_grouped
 from mvnjax.analysis.mlest import mlest
 from mvnjax.data.checks import as_weights
+from mvnjax.data.frames import is_pandas
+from mvnjax.data.series import as_numbers, cells
+from mvnjax.engines.arrays import correlation, standard_deviations
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.extras import require
 from mvnjax.inference.classes import log_probabilities
+from mvnjax.inference.relations import THIN
 from mvnjax.likelihood.rows import Conditioner, RowTerms
 from mvnjax.stored import FORMAT, check_format
 from mvnjax.wording import issue, named
 
 require("sklearn", "sklearn", "mvnjax.sklearn")
 
-from sklearn.base import BaseEstimator, ClassifierMixin, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.base import (  # noqa: E402
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+)
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["GaussianImputer", "LinearDiscriminant", "MissingCovariance", "QuadraticDiscriminant"]
-
-_CELLS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
 class _Estimator(BaseEstimator):
@@ -66,7 +74,13 @@ class _Estimator(BaseEstimator):
 
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_CELLS)
+        return self._checked(X, reset=False)
+
+    def _checked(self, X: Any, *y: Any, dtype: Any = np.float64, reset: bool = True) -> Any:
+        if is_pandas(X) and any(kind == np.dtype(object) for kind in X.dtypes):  # scikit-learn cannot convert pd.NA
+            X = X.where(X.notna(), np.nan)
+        options = {"dtype": dtype, "ensure_all_finite": "allow-nan", "ensure_min_samples": 1 + reset}
+        return validate_data(self, X, *y, reset=reset, **options)
 
 
 def _weighted(sample_weight: Any, *arrays: np.ndarray) -> tuple[Any, ...]:
@@ -99,7 +113,7 @@ class MissingCovariance(_Estimator):
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Estimate from the rows of X. A weight is a frequency."""
-        weights, X = _weighted(sample_weight, validate_data(self, X, ensure_min_samples=2, **_CELLS))
+        weights, X = _weighted(sample_weight, self._checked(X))
         solution = self._solve(mlest, X, np.ones(X.shape[1], bool), weights=weights)
         self.location_, self.covariance_ = solution.muhat, solution.sigmahat
         self.precision_ = np.linalg.inv(self._cov)
@@ -122,9 +136,14 @@ class MissingCovariance(_Estimator):
 
 
 class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
-    """Fills each missing cell with its expectation given the row. The parameters are those of `mlest`.
+    """Fills each missing cell with its expectation given the row. Other parameters are those of `mlest`.
 
     A column that was constant is filled with its value, and one that was empty with 0 and a warning.
+
+    Args:
+        add_indicator: Append a column of 0 and 1 for each column that had missing cells in `fit`.
+        min_value: The least value to fill in: one number, or one for each column.
+        max_value: The greatest.
 
     Attributes:
         location_: The mean.
@@ -133,9 +152,33 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         n_iter_: The solver's iterations; 1 for a closed form.
     """
 
+    _marked: Any = ()  # the columns that get an indicator
+    _limits: Any = (-np.inf, np.inf)
+
+    def __init__(
+        self,
+        *,
+        algorithm: str = "auto",
+        ridge: float = 0.0,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        add_indicator: bool = False,
+        min_value: Any = -np.inf,
+        max_value: Any = np.inf,
+    ) -> None:
+        super().__init__(algorithm=algorithm, ridge=ridge, tol=tol, max_iter=max_iter)
+        self.add_indicator, self.min_value, self.max_value = add_indicator, min_value, max_value
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Estimate from the rows of X. A weight is a frequency."""
-        weights, X = _weighted(sample_weight, validate_data(self, X, ensure_min_samples=2, **_CELLS))
+        weights, X = _weighted(sample_weight, self._checked(X))
+        self._limits = _as_limits(self.min_value, self.max_value, X.shape[1])
+        self._marked = tuple(np.flatnonzero(np.isnan(X).any(0) & self.add_indicator))
         solution, location = self._solve(mlest, X, _varying(X), weights=weights), np.fmax.reduce(X)
         if empty := [self._labels()[j] for j in np.flatnonzero(np.isnan(location))]:
             issue([MVNWarning(f"No value is observed in {named(empty)}, so missing cells there become 0.")])
@@ -144,24 +187,54 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, _Estimator):
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """A copy of X with no missing cell."""
-        X = self._new_rows(X)
-        filled, incomplete = np.where(np.isnan(X), self.location_, X), np.isnan(X[:, self._used]).any(1)
+        """A copy of X with no missing cell. Float32 stays float32."""
+        check_is_fitted(self)
+        X = self._checked(X, dtype=(np.float64, np.float32), reset=False)
+        missing = np.isnan(X)
+        filled, incomplete = np.where(missing, self.location_, X), missing[:, self._used].any(1)
         if incomplete.any():
             cells = np.ix_(incomplete, self._used)
-            filled[cells] = self._terms(X[cells]).filled
-        return filled
+            filled[cells] = self._terms(X[cells].astype(float)).filled
+        return np.hstack([np.where(missing, filled.clip(*self._limits), X), missing[:, self._marked]], dtype=X.dtype)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The input's names, and then `missingindicator_` before the name of each marked column."""
+        names = super().get_feature_names_out(input_features)
+        return np.array([*names, *(f"missingindicator_{names[j]}" for j in self._marked)], object)
+
+
+def _as_limits(lower: Any, upper: Any, p: int) -> tuple[np.ndarray, np.ndarray]:
+    given = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+    try:
+        lower, upper = (np.broadcast_to(np.array(limit, float), p) for limit in given)
+    except (TypeError, ValueError) as error:
+        raise ValidationError(f"min_value and max_value must each be one number, or {p} of them.") from error
+    if not (lower < upper).all():
+        raise ValidationError("min_value must be below max_value in every column.")
+    return lower, upper
 
 
 class _Discriminant(ClassifierMixin, _Estimator):
     _equal_cov: ClassVar[bool]
 
+    def __init__(
+        self,
+        *,
+        algorithm: str = "auto",
+        ridge: float = 0.0,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        priors: Any = None,
+    ) -> None:
+        super().__init__(algorithm=algorithm, ridge=ridge, tol=tol, max_iter=max_iter)
+        self.priors = priors
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Estimate from the rows of X and their labels y. A weight is a frequency."""
-        weights, X, y = _weighted(sample_weight, *validate_data(self, X, y, ensure_min_samples=2, **_CELLS))
+        weights, X, y = _weighted(sample_weight, *self._checked(X, y))
         check_classification_targets(y)
         solution = self._solve(mlest_grouped, X, _varying(X), groups=y, equal_cov=self._equal_cov, weights=weights)
-        self.classes_, self.priors_ = solution.classes.astype(y.dtype), solution.priors
+        self.classes_, self.priors_ = solution.classes.astype(y.dtype), _as_priors(self.priors, solution.priors)
         self.means_ = np.tile(np.fmax.reduce(X), (len(self.classes_), 1))
         self.covariance_ = np.zeros(solution.sigmahat.shape[:-2] + X.shape[1:] * 2)
         self.means_[:, self._used] = solution.muhat
@@ -172,7 +245,9 @@ class _Discriminant(ClassifierMixin, _Estimator):
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The log probability of each class, given each row's observed cells."""
-        X = self._new_rows(X)[:, self._used]
+        return self._log_probabilities(self._new_rows(X)[:, self._used])
+
+    def _log_probabilities(self, X: np.ndarray) -> np.ndarray:
         with Backend().running() as engine:
             return np.array(log_probabilities(Conditioner.of(engine, X), self._mean, self._cov, self.priors_, X))
 
@@ -186,17 +261,65 @@ class _Discriminant(ClassifierMixin, _Estimator):
         return self.classes_[best]
 
 
-class LinearDiscriminant(_Discriminant):
-    """Linear discriminant analysis with missing cells. The parameters are those of `mlest_grouped`.
+def _as_priors(given: Any, shares: np.ndarray) -> np.ndarray:
+    priors = shares if given is None else as_numbers(cells(given))
+    if priors is None or priors.shape != shares.shape or not ((priors >= 0).all() and 0 < priors.sum() < np.inf):
+        raise ValidationError(f"priors must be {len(shares)} shares from 0 up, one for each class, but got {given!r}.")
+    if not np.isclose(priors.sum(), 1):
+        issue([MVNWarning("The priors do not sum to 1, so they were rescaled.")])
+    return priors if given is None else priors / priors.sum()
+
+
+class LinearDiscriminant(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Discriminant):
+    """Linear discriminant analysis with missing cells. The other parameters are those of `mlest_grouped`.
+
+    Args:
+        priors: The classes' shares, in sorted order, if they are not those of the rows.
 
     Attributes:
         classes_: The labels, sorted.
-        priors_: Their shares of the rows.
+        priors_: Their shares.
         means_: (G, p).
         covariance_: (p, p).
     """
 
     _equal_cov = True
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """(G, p) weights of a complete row in each class's score; for two classes, the one row of their difference."""
+        weights = np.zeros_like(self.means_)
+        weights[:, self._used] = np.linalg.solve(self._cov, self._mean.T).T
+        return _against_first(weights)
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        """The constant of each score in `coef_`."""
+        with np.errstate(divide="ignore"):
+            return _against_first(
+                np.log(self.priors_) - (np.linalg.solve(self._cov, self._mean.T).T * self._mean).sum(1) / 2
+            )
+
+    @property
+    def _n_features_out(self) -> int:
+        return min(len(self.classes_) - 1, len(self._cov))
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Each row's expected place on the axes that part the classes best, in within-class standard deviations."""
+        X = self._new_rows(X)[:, self._used]
+        with Backend().running() as engine:
+            # An expectation is linear in the mean, so averaging the classes' means averages their expectations.
+            means = np.exp(self._log_probabilities(X)) @ self._mean
+            filled = np.asarray(Conditioner.of(engine, X).terms(means, self._cov, X).filled)
+        centre, (values, vectors) = self.priors_ @ self._mean, np.linalg.eigh(correlation(self._cov))
+        whiten = vectors / np.sqrt(np.where(values > THIN, values, np.inf)) / standard_deviations(self._cov)[:, None]
+        between = np.sqrt(self.priors_)[:, None] * (self._mean - centre) @ whiten
+        classes, _, axes = np.linalg.svd(between, full_matrices=False)
+        return ((filled - centre) @ whiten @ axes.T * np.where(classes[0] > 0, -1, 1))[:, : self._n_features_out]
+
+
+def _against_first(scores: np.ndarray) -> np.ndarray:
+    return scores[1:] - scores[:1] if len(scores) == 2 else scores
 
 
 class QuadraticDiscriminant(_Discriminant):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import table
 from scipy.stats import chi2
 
-from mvnjax import ValidationError, analyze_patterns, datasets, mlest, plot
+from mvnjax import ValidationError, analyze_patterns, datasets, mlest, multiple_impute, plot
 
 FRAME = pd.DataFrame(table(), columns=[r"$\broken{$", "b" * 80, "c", "d"])
 
@@ -45,3 +45,12 @@ def test_convergence(ax):
     assert_allclose(plot.convergence(fit, ax=ax).lines[0].get_ydata()[:4], fit.loglik - fit.trace[:4])
     with pytest.raises(ValidationError, match="no iterations"):
         plot.convergence(mlest(datasets.apple))
+
+
+def test_imputations(ax):
+    frame = FRAME.assign(side=np.resize(["left", "right", None, "left"], 60))
+    tables = multiple_impute(frame, 3)
+    assert_allclose(plot.imputations(tables, "side", ax=ax).patches[0].get_data().values, [2 / 3, 1 / 3])
+    shares, edges, _ = plot.imputations(tables, "c", ax=ax).patches[-1].get_data()
+    drawn = [one.c[frame.c.isna()] for one in tables]
+    assert_allclose(shares, np.histogram(drawn, edges)[0] / np.size(drawn))

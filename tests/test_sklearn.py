@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import NAN, table
 from sklearn.covariance import EmpiricalCovariance
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -61,3 +62,29 @@ def test_a_sample_weight_is_a_repeated_row(kind):
     x, y, weights = table(), np.arange(60) % 2, np.arange(60) % 3
     weighted, repeated = kind().fit(x, y, sample_weight=weights), kind().fit(x.repeat(weights, 0), y.repeat(weights))
     assert_allclose(weighted.covariance_, repeated.covariance_, atol=1e-6)
+
+
+def test_the_imputers_indicators_limits_and_types():
+    frame = FRAME.assign(whole=np.arange(60.0) % 7)
+    imputer = GaussianImputer(add_indicator=True, min_value=0, max_value=[1, 2, 3, 4, 5]).set_output(transform="pandas")
+    filled = imputer.fit_transform(frame)
+    want = frame.fillna(mlest(frame).impute().clip(0, [1, 2, 3, 4, 5]))
+    pd.testing.assert_frame_equal(filled, want.join(FRAME.isna().astype(float).add_prefix("missingindicator_")))
+    assert_allclose(imputer.fit_transform(frame.astype(object).where(frame.notna(), pd.NA)), filled)
+    assert (imputer.fit_transform(frame.astype("float32")).dtypes == "float32").all()
+
+
+@pytest.mark.parametrize("priors", [[0.3, 0.7], [0.2, 0.5, 0.3]])
+def test_the_linear_discriminant_equals_scikit_learns(priors):
+    y = np.arange(60) % len(priors)
+    x = table(missing=0) + np.eye(4)[y] * 2
+    ours = LinearDiscriminant(priors=priors).fit(x, y)
+    theirs = LinearDiscriminantAnalysis("eigen").fit(x, y)
+    assert_allclose(ours.coef_, theirs.coef_)
+    scores = x @ ours.coef_.T + ours.intercept_
+    logs = ours.predict_log_proba(x)
+    assert_allclose(np.diff(scores) if len(priors) > 2 else scores, np.diff(logs))
+    assert_allclose(ours.predict_proba([[NAN] * 4]), [priors])
+    axes, want = LinearDiscriminant().fit_transform(x, y), theirs.transform(x)
+    assert_allclose(abs(axes), abs(want - want.mean(0)), atol=1e-9)
+    assert_allclose(ours.transform([[NAN] * 4]), 0, atol=1e-12)

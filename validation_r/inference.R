@@ -1,6 +1,6 @@
 # Writes reference/lavaan.json (the maximum and its standard errors) and reference/mice.json (pooling).
 source("validation_r/common.R")
-need(c("lavaan", "mice"))
+need(c("lavaan", "mice", "mitml"))
 
 saturated <- function(x) {
   # lavaan's optimiser wants similar units; the results are scaled back.
@@ -34,3 +34,35 @@ pooled <- function(m, n, spread = 0.3) {
   )
 }
 write_reference("mice", "mice", list(pooled(2, 10), pooled(5, 30), pooled(20, 153), pooled(5, Inf), pooled(5, 30, 0)))
+
+# Writes reference/regression.json: regressions with an auxiliary column, and sampling weights.
+air <- as.data.frame(read_tables()$airquality[, 1:4])
+air$w <- 2 + sin(seq_len(nrow(air))) * 1.5
+model <- "Ozone ~ 1 + Wind + Solar.R; Wind ~~ Solar.R; Temp ~~ Ozone + Wind + Solar.R"
+regression <- function(...) {
+  fit <- lavaan::sem(model, air, missing = "ml", fixed.x = FALSE, control = list(rel.tol = 1e-14), ...)
+  rows <- subset(lavaan::parTable(fit), lhs == "Ozone" & op %in% c("~1", "~"))
+  list(estimate = rows$est, standard_error = rows$se)
+}
+weighted <- lavaan::sem("Ozone ~~ Solar.R + Wind + Temp; Solar.R ~~ Wind + Temp; Wind ~~ Temp", air,
+  missing = "ml", sampling.weights = "w"
+)
+means <- subset(lavaan::parTable(weighted), op == "~1")
+write_reference("regression", "lavaan", list(
+  observed = regression(), sandwich = regression(se = "robust.huber.white"), survey = regression(sampling.weights = "w"),
+  survey_means = means$se[match(names(air)[1:4], means$lhs)]
+))
+
+# Writes reference/wald.json: whole regressions pooled, and the joint test of two slopes.
+joint <- function(m) {
+  filled <- mice::mice(air[1:4], m = m, seed = m, printFlag = FALSE)
+  fits <- with(filled, lm(Ozone ~ Wind + Solar.R + Temp))
+  found <- summary(mice::pool(fits), conf.int = TRUE, conf.level = 0.9)
+  test <- mice::D1(fits, with(filled, lm(Ozone ~ Wind)), dfcom = 1e12)$result
+  list(
+    estimates = lapply(fits$analyses, function(fit) unname(coef(fit))),
+    covariances = lapply(fits$analyses, function(fit) unname(vcov(fit))),
+    df = found$df, lower = found[["5 %"]], p_value = found$p.value, wald = unname(test[1, 1:4])
+  )
+}
+write_reference("wald", c("mice", "mitml"), lapply(c(5, 20), joint))

@@ -10,11 +10,14 @@ from mvnjax.analysis.iterative import iterate
 from mvnjax.analysis.job import Job
 from mvnjax.analysis.options import resolve
 from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.inference.relations import LIMIT_RIDGE, THIN
 from mvnjax.memory import require_memory
 from mvnjax.results.estimate import Estimate
 from mvnjax.solvers.dper import pairwise_on_host
 from mvnjax.solvers.monotone import DegenerateRegression, closed_form
 from mvnjax.wording import named
+
+_LIMIT_STEPS = 1000
 
 
 def estimate(job: Job) -> Estimate:
@@ -22,7 +25,19 @@ def estimate(job: Job) -> Estimate:
     floats = 12 * sample.p**2 if choice.has_formula(sample) else choice.solver.floats_needed(sample.p, sample.n_classes)
     remedy = "Use fewer columns" + (", or algorithm='em'." if choice.algorithm == "direct" else ".")
     require_memory(floats + 2 * sample.table.values.size, f"Fitting {sample.p:,} columns by {choice.method}", remedy)
-    return _ALGORITHMS.get(choice.algorithm, iterate)(job)
+    result = _ALGORITHMS.get(choice.algorithm, iterate)(job)
+    return _limit(job, result) if result.status == "singular" and choice.algorithm != "nlm" else result
+
+
+def _limit(job: Job, stopped: Estimate) -> Estimate:
+    """The estimate as the ridge goes to 0. A solver stops at a singular matrix with its other entries unfinished."""
+    ridge, variances = max(job.ridge, LIMIT_RIDGE * job.sample.n), job.sample.variances
+    start = stopped.mean, stopped.cov + THIN * np.diag(variances)
+    found = iterate(dataclasses.replace(job, choice=resolve("em", max_iter=_LIMIT_STEPS), ridge=ridge, start=start))
+    if not np.isfinite(found.loglik or np.nan):
+        return stopped
+    found.n_iter, found.trace = stopped.n_iter + found.n_iter + 1, np.concatenate([stopped.trace, found.trace])
+    return dataclasses.replace(found, info=stopped.info, status="singular", limit=ridge)
 
 
 def _auto(job: Job) -> Estimate:

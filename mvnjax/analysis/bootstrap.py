@@ -1,16 +1,22 @@
 """The estimates behind multiple imputation: one for each bootstrap resample."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from mvnjax.analysis.algorithms import estimate
 from mvnjax.analysis.iterative import iterate
 from mvnjax.analysis.job import Job
 from mvnjax.analysis.options import resolve
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, SingularCovarianceError
+from mvnjax.inference.relations import find_relations, is_collinear, thin_directions
 from mvnjax.patterns.sample import Sample
 from mvnjax.progress import Progress
+from mvnjax.results.diagnosis import involved
+
+_FITTED = ("converged", "singular", "stalled")
 
 
 class Resamples(NamedTuple):
@@ -18,46 +24,66 @@ class Resamples(NamedTuple):
     means: np.ndarray  # (m, G, p)
     covs: np.ndarray  # (m, p, p)
     converged: np.ndarray
+    collinear: bool = False  # the estimates are limits, and their thin directions are relations
 
 
 def bootstrap(
-    sample: Sample, m: int, rng: np.random.Generator, ridge: float, backend: Backend, progress: bool
+    sample: Sample, m: int, rng: np.random.Generator, ridge: float, backend: Backend, progress: bool, every_row: bool
 ) -> tuple[Resamples, list[MVNWarning]]:
-    """m estimates. A resample with no maximum is replaced by weights that keep every row."""
+    """m estimates. Bayesian weights keep `every_row`, and also replace a resample that has no maximum."""
     n = len(sample.table.values)
     notes: list[MVNWarning] = []
-    found = _fit_each(sample, rng.multinomial(n, np.full(n, 1 / n), m).astype(float), ridge, backend, progress)
+    weights = n * rng.dirichlet(np.ones(n), m) if every_row else rng.multinomial(n, np.full(n, 1 / n), m).astype(float)
+    job = Job(sample, resolve("em"), ridge, None, backend, Progress(None))
+    with np.errstate(all="ignore"):
+        whole = estimate(job)
+    relations = find_relations(sample, whole.cov) if whole.limit and is_collinear(sample, whole.cov) else []
+    if relations:
+        ridge, job = whole.limit, dataclasses.replace(job, start=(whole.mean, whole.cov))
+        notes.append(MVNWarning(f"Found {involved(sample, relations)} collinear. The draws keep that relation."))
+
+    def fit_each(weights: np.ndarray, ridge: float, progress: bool) -> Resamples:
+        found = _fit_each(dataclasses.replace(job, ridge=ridge), weights, progress)
+        if relations:  # rounding may stop such a fit, which is sound unless it has lost another dimension
+            thin = [len(thin_directions(sample, cov)) if np.isfinite(cov).all() else np.inf for cov in found.covs]
+            found.converged[:] = np.array(thin) <= len(relations)
+        return found
+
+    found, first = fit_each(weights, ridge, progress), len(notes)
     remedies = (
         (ridge, "Bayesian bootstrap weights, which keep every row"),
-        (ridge + 1, f"those and ridge={ridge + 1:g}"),
+        (ridge + 1, f"those and ridge={ridge + 1:.4g}"),
     )
     for prior, remedy in remedies:
         if len(failed := np.flatnonzero(~found.converged)):
             note = (
-                f"{len(failed)} of the {m} bootstrap resamples {'still ' * bool(notes)}had no maximum, and were "
-                f"replaced using {remedy}. The table has few rows for its columns: consider a larger ridge=."
+                f"{len(failed)} of the {m} bootstrap resamples {'still ' * (len(notes) > first)}had no maximum, "
+                f"and were replaced using {remedy}. The table has few rows for its columns: consider a larger ridge=."
             )
             notes.append(MVNWarning(note))
-            again = _fit_each(sample, n * rng.dirichlet(np.ones(n), len(failed)), prior, backend, False)
-            for field, replacement in zip(found, again, strict=True):
+            again = fit_each(n * rng.dirichlet(np.ones(n), len(failed)), prior, False)
+            for field, replacement in zip(found[:-1], again[:-1], strict=True):
                 field[failed] = replacement
     if count := np.count_nonzero(~found.converged):
         raise SingularCovarianceError(f"{count} resamples cannot be fitted. Drop columns, or raise ridge=.")
-    return found, notes
+    return found._replace(collinear=bool(relations)), notes
 
 
-def _fit_each(sample: Sample, weights: np.ndarray, ridge: float, backend: Backend, progress: bool) -> Resamples:
-    if backend.engine == "xla" and sample.n_classes == 1:
+def _fit_each(job: Job, weights: np.ndarray, progress: bool) -> Resamples:
+    sample = job.sample
+    if job.backend.engine == "xla" and sample.n_classes == 1 and job.start is None:
         from mvnjax.functional.batch import fit_batch
 
-        fits = fit_batch(sample.table.values, weights=weights, ridge=ridge, progress=progress)
+        fits = fit_batch(sample.table.values, weights=weights, ridge=job.ridge, progress=progress)
         return Resamples(weights, np.array(fits.mean[:, None]), np.array(fits.cov), np.array(fits.converged))
     estimates = []
     with Progress(0 if progress else None) as shown:
         for own in weights:
             table = sample.table._replace(weights=own).select(np.flatnonzero(own))
             resample = Sample(table, sample.columns, None, sample.n_classes)
-            found = iterate(Job(resample, resolve("em"), ridge, None, backend, Progress(None)))
-            estimates.append((found.mean, found.cov, found.status == "converged"))
+            found = iterate(dataclasses.replace(job, sample=resample))
+            cov = found.cov if found.status in _FITTED else found.cov * np.nan
+            estimates.append((found.mean, cov, found.status == "converged"))
             shown.update(f"fitted {len(estimates):,} of {len(weights):,} tables")
-    return Resamples(weights, *map(np.array, zip(*estimates, strict=True)))
+    means, covs, converged = map(np.array, zip(*estimates, strict=True))
+    return Resamples(weights, means, covs, converged)

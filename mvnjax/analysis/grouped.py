@@ -83,12 +83,7 @@ def solve_classes(
     checked = perf_counter()
     if choice.algorithm == "nlm":
         raise ValidationError("R's mvnmle has no classes, so neither has algorithm='nlm'. Use 'auto' or 'em'.")
-    for label, counts in zip(classes.tolist(), sample.class_counts, strict=True):
-        if not counts.all():
-            raise ValidationError(
-                f"Class {quoted(label)} never observes {named(compress(sample.columns, counts == 0))}, so its "
-                "mean is unknown there. Drop the column or the class, or merge the class with another."
-            )
+    sample.check_classes(classes)
     where = choose_backend(engine, backend, sample, choice)
     job = Job(sample, choice, ridge, as_start(start, sample), where, progress or Progress(None))
     with np.errstate(all="ignore"):

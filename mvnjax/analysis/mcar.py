@@ -1,15 +1,27 @@
-"""Little's test of whether cells are missing completely at random."""
+"""Tests of whether cells are missing completely at random."""
 
 from typing import Any
 
+import numpy as np
+
 from mvnjax.analysis.mlest import solve_sample
 from mvnjax.analysis.options import resolve
+from mvnjax.data.checks import check_finite
+from mvnjax.data.design import table_of
+from mvnjax.data.factors import is_categorical
+from mvnjax.data.frames import column_of
+from mvnjax.data.series import as_numbers, cells
 from mvnjax.errors import MVNWarning, SingularCovarianceError, ValidationError
 from mvnjax.inference.little import chi_square_tail, little_statistic
+from mvnjax.inference.predictors import mean_differences
+from mvnjax.inference.relations import THIN
 from mvnjax.patterns.sample import Sample
 from mvnjax.progress import Progress
 from mvnjax.results.mcar import MCARTestResult
+from mvnjax.results.predictors import MissingnessPredictors, ranked
 from mvnjax.wording import counted, issue
+
+_MOSTLY_ALONE = 0.8  # of the rows; those alone in their pattern add a fixed sum to d²
 
 
 def little_mcar_test(
@@ -57,6 +69,14 @@ def little_mcar_test(
         fit = solve_sample(sample, choice, backend=backend, engine=engine, regularize=regularize, progress=progress)
 
     notes, df, statistic = list(fit._notes), int((~sample.runs.missing).sum()) - sample.p, 0.0
+    if df and np.count_nonzero(sample.runs.sizes == 1) > _MOSTLY_ALONE * sample.n:
+        note = (
+            "Nearly every row has a pattern of its own, so Little's test has no power: it would not reject "
+            "whatever the cause of the holes. Use missingness_predictors."
+        )
+        notes.append(MVNWarning(note))
+    if fit._result.limit:  # such a covariance stands for a singular one
+        condition_threshold = min(condition_threshold, 1 / THIN)
     if df:
         with fit._backend.running() as running:
             statistic, deficient = little_statistic(
@@ -85,3 +105,21 @@ def little_mcar_test(
         method=f"Little (1988), with the estimate from {fit.info['method']}",
         _rows=rows,
     )
+
+
+def missingness_predictors(data: Any) -> MissingnessPredictors:
+    """Which columns predict which others' holes. Unlike Little's test, it keeps its power with many patterns.
+
+    For each pair, a t test compares one column's observed cells between the rows that miss the other and those
+    that do not, if each side has at least five.
+
+    Args:
+        data: As in `mlest`. The holes of every column are examined, and the columns of numbers are the predictors.
+    """
+    table = table_of(data, any_type=True)
+    check_finite(table.values, table.columns)
+    own = [column_of(table.source, label) if table.has_names else np.empty(0) for label in table.columns]
+    numeric = np.array([not is_categorical(column) and as_numbers(cells(column)) is not None for column in own])
+    if not len(table.values):
+        raise ValidationError("The table has no rows, so it has no holes to predict.")
+    return ranked(table.columns, mean_differences(table.values, numeric))

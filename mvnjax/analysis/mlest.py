@@ -53,7 +53,7 @@ def mlest(
         regularize: Whether a singular covariance gives a warning (True) or an error (False).
         verbose: Show progress on standard error.
         solver: A solver object such as `EM(tol=1e-10)`, in place of `algorithm`.
-        weights: (n,) frequencies: weight 2 is a repeated row. They are not survey weights.
+        weights: (n,) frequencies: weight 2 is a repeated row. For sampling weights, use `survey` standard errors.
         ridge: The weight, in rows, of a prior with the observed variances and no correlation. Any
             positive value makes a maximum exist.
         start: A mean and a positive definite covariance to start from.

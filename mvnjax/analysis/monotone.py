@@ -11,7 +11,7 @@ from mvnjax.patterns.runs import monotone_order
 
 def monotone_permutation(data: Any) -> np.ndarray | None:
     """An order of the columns in which only missing cells follow a missing cell, or None."""
-    return monotone_order(np.isnan(table_of(data).values))
+    return monotone_order(np.isnan(table_of(data, any_type=True).values))
 
 
 def is_monotone(data: Any) -> bool:

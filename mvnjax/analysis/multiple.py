@@ -1,27 +1,37 @@
 """Multiple imputation that carries the uncertainty of the estimate."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from mvnjax.analysis.bootstrap import bootstrap
+from mvnjax.analysis.model import Model
 from mvnjax.analysis.options import resolve
 from mvnjax.analysis.placing import choose_backend
-from mvnjax.data.design import MVNDesign, table_of
-from mvnjax.data.frames import refill
-from mvnjax.errors import ValidationError
-from mvnjax.likelihood.rows import Conditioner
+from mvnjax.analysis.variables import Levels
+from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.inference.draws import Drawer
 from mvnjax.memory import require_memory
-from mvnjax.patterns.sample import Sample
-from mvnjax.patterns.table import Table
+from mvnjax.results.diagnosis import unseen_pairs
 from mvnjax.results.imputations import Imputations
 from mvnjax.solvers.interface import as_ridge
 from mvnjax.wording import issue
 
 
 def multiple_impute(
-    data: Any, m: int = 20, *, seed: int = 0, ridge: float = 0.0, progress: bool = False, engine: str = "auto"
+    data: Any,
+    m: int = 20,
+    *,
+    seed: int = 0,
+    ridge: float = 0.0,
+    progress: bool = False,
+    engine: str = "auto",
+    kinds: Mapping[Any, str] | None = None,
+    bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    groups: Any = None,
+    new: Any = None,
 ) -> Imputations:
     """m tables, each with the missing cells drawn at random given the observed ones.
 
@@ -29,32 +39,43 @@ def multiple_impute(
     leave open. Analyse each, and combine the results with `pool`.
 
     Args:
-        data: As in `mlest`.
+        data: As in `mlest`. A frame may also have Categorical, Enum, text and Boolean columns, which are
+            nominal, or ordinal if ordered, and come back with their own type.
         m: The number of tables.
         seed: The same seed gives the same tables.
         ridge: As in `mlest`.
         progress: Show progress on standard error.
         engine: As in `mlest`.
+        kinds: For some columns, `log` (positive and skewed), `ordinal` or `nominal`.
+        bounds: For some columns, the least and the greatest value to draw. Either may be None.
+        groups: One label per row, or the name of their column. Each group gets its own means.
+        new: Other rows with the same columns, to fill in place of `data`. They play no part in the fits.
 
     Returns:
-        A list of tables of the same kind as `data`. Its `warnings` say if a resample had no maximum.
+        A list of tables of the same kind as `data`, with `warnings` and `stacked()`.
     """
     for name, value, least in ("m", m, 1), ("seed", seed, 0):
         if not isinstance(value, Integral) or int(value) < least:
             raise ValidationError(f"{name} must be a whole number from {least} up, but got {value!r}.")
-    table, ridge = table_of(MVNDesign.from_array(data)), as_ridge(ridge)
-    x, rng = table.values, np.random.default_rng(seed)
-    require_memory((m + 8) * x.size, f"Making {m:,} filled tables", "Lower m, and repeat with other seeds.")
-    missing, tables = np.isnan(x), Imputations()
-    sample = Sample(Table(x[~missing.all(1)]), table.columns, None)
+    model, ridge, rng = Model(data, kinds, bounds, groups, new), as_ridge(ridge), np.random.default_rng(seed)
+    size = max(model.x.size, model.target.values.size)
+    require_memory((m + 8) * size, f"Making {m:,} filled tables", "Lower m, and repeat with other seeds.")
+    sample, tables, notes = model.sample, Imputations(), model.notes
     backend = choose_backend(engine, None, sample, resolve("em"), m)
-    if not missing.any():
-        tables.extend(refill(table, x.copy()) for _ in range(m))
-        return tables
-    fits, notes = bootstrap(sample, m, rng, ridge, backend, progress)
-    with backend.running() as running:
-        rows = Conditioner.of(running, x)
-        for mean, cov in zip(fits.means, fits.covs, strict=True):
-            tables.append(refill(table, np.asarray(rows.drawn(mean[0], cov, x, rng.standard_normal(x.shape)))))
-    tables.warnings = issue(notes)
+    if not np.isnan(model.x[model.filled_rows]).any():
+        tables.extend(model.decode(model.x, [one.codes for one in model.categories]) for _ in range(m))
+    else:
+        if pairs := unseen_pairs(sample):
+            note = f"No row observes these columns together: {pairs}. How their draws go together is arbitrary."
+            notes.append(MVNWarning(note))
+        fits, more = bootstrap(sample, m, rng, ridge, backend, progress, model.has_rare_levels())
+        weights = np.zeros(len(model.x))
+        with backend.running() as running:
+            drawer = Drawer(running, model.x, model.classes, model.bounds, model.categories, fits.collinear)
+            for own, means, cov in zip(fits.weights, fits.means, fits.covs, strict=True):
+                weights[model.fitted_rows] = own
+                tables.append(model.decode(*drawer.draw(means, cov, weights, rng)))
+        notes += [*more, *model.impossible_signs()]
+    tables.warnings, tables._holes = issue(notes), model.holes
+    tables._layout = {v.label: (model.target.columns.index(v.label), isinstance(v, Levels)) for v in model.variables}
     return tables

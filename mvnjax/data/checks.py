@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.data.frames import as_numbers, cells
+from mvnjax.data.series import as_numbers, cells
 from mvnjax.errors import ValidationError
 from mvnjax.wording import counted, named
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mvnjax.data.checks import check_finite, check_fittable
-from mvnjax.data.frames import Labelled, labelled
+from mvnjax.data.frames import Labelled, column_labels, labelled
 from mvnjax.errors import ValidationError
 from mvnjax.stored import Stored, public
-from mvnjax.wording import issue, listed
+from mvnjax.wording import counted, issue, listed
 
 
 @public
@@ -103,11 +103,28 @@ class MVNDesign(Stored):
         return f"MVNDesign(n={self.n}, p={self.p}, missing_rate={self.missing_rate:.1%})"
 
 
-def table_of(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
+def table_of(data: Any, columns: Sequence[Hashable] | None = None, any_type: bool = False) -> Labelled:
     """The numbers of any accepted kind of data, without asking that they can be fitted."""
     if not isinstance(data, MVNDesign):
-        return labelled(data, columns)
+        return labelled(data, columns, any_type)
     table = data._table
     if columns is None:
         return table
     return labelled(table.source if table.has_names else table.values, columns)
+
+
+def rows_like(
+    data: Any, columns: Sequence[Hashable], by_name: bool, used: Sequence[Hashable] | None = None
+) -> Labelled:
+    """New rows under a fitted table's columns: by name if both have names, and else by position.
+
+    If `used` lists some of the columns, only those are needed by name, and they may be of any type.
+    """
+    by_name = by_name and column_labels(table_of(data).source if isinstance(data, MVNDesign) else data) is not None
+    table = table_of(data, (used or columns) if by_name else None, any_type=by_name and used is not None)
+    if not by_name and len(table.columns) != len(columns):
+        raise ValidationError(
+            f"The fit has {counted(len(columns), 'column')}, but these rows have {len(table.columns)}."
+        )
+    check_finite(table.values, table.columns)
+    return table

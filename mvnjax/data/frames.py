@@ -1,14 +1,14 @@
-"""Numbers out of arrays, mappings and data frames, and back into the same kind of container."""
+"""Numbers out of arrays, mappings and data frames."""
 
 import sys
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from decimal import Decimal
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvnjax.data.factors import factor_of
+from mvnjax.data.series import as_numbers, cells, is_series
 from mvnjax.errors import ValidationError
 from mvnjax.threads import fill_strips
 from mvnjax.wording import named
@@ -30,7 +30,7 @@ def is_pandas(data: Any) -> bool:
     return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
 
 
-def _other_frame(data: Any) -> Any:
+def other_frame(data: Any) -> Any:
     """A Polars, PyArrow or similar frame behind Narwhals' interface; None for anything else."""
     if data is None or isinstance(data, np.ndarray | list | tuple):
         return None
@@ -45,44 +45,21 @@ def column_labels(data: Any) -> list[Hashable] | None:
     """The labels of a frame or mapping; None for an array."""
     if is_pandas(data) or isinstance(data, Mapping):
         return list(data)
-    frame = _other_frame(data)
+    frame = other_frame(data)
     return None if frame is None else list(frame.columns)
 
 
-def column_cells(data: Any, label: Hashable) -> np.ndarray:
-    """One column of a frame or mapping, as `cells` gives it."""
-    return cells((data if is_pandas(data) or isinstance(data, Mapping) else _other_frame(data))[label])
+def column_of(data: Any, label: Hashable) -> Any:
+    """One column of a frame or mapping, in its own type."""
+    return data[label] if is_pandas(data) or isinstance(data, Mapping) else other_frame(data)[label].to_native()
 
 
-def cells(column: Any) -> np.ndarray:
-    """A series, array or list as a NumPy array: numeric with NaN if it can be, else of objects."""
-    if isinstance(column, np.ma.MaskedArray):
-        return np.where(column.mask, np.nan if column.dtype.kind in "biuf" else None, column.data)  # type: ignore[arg-type]
-    if isinstance(column, list | tuple):
-        return np.array(column, object)
-    if getattr(getattr(column, "dtype", None), "kind", "O") in "iuf" and hasattr(column, "isna"):
-        return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
-    return np.asarray(column.to_numpy() if type(column).__module__.startswith("narwhals") else column)
+def labelled(data: Any, columns: Sequence[Hashable] | None = None, any_type: bool = False) -> Labelled:
+    """The numbers of an array, a mapping of columns or a frame, or of the chosen columns of one.
 
-
-def is_absent(cell: Any) -> bool:
-    return cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant") or bool(cell != cell)
-
-
-def as_numbers(column: np.ndarray) -> np.ndarray | None:
-    """The cells as floats; None if any is text, a date or another thing that is no real number."""
-    if column.dtype.kind in "biuf" or column.dtype.name == "bfloat16":
-        return column.astype(float, copy=False)
-    if column.dtype.kind != "O" or any(np.ndim(cell) for cell in column.flat if not isinstance(cell, Real)):
-        return None
-    if not all(isinstance(cell, Real | Decimal | np.bool_) or is_absent(cell) for cell in column.flat):
-        return None
-    return np.array([np.nan if is_absent(cell) else float(cell) for cell in column.flat]).reshape(column.shape)
-
-
-def labelled(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
-    """The numbers of an array, a mapping of columns or a frame, or of the chosen columns of one."""
-    if not (is_pandas(data) or isinstance(data, Mapping)) and (frame := _other_frame(data)) is not None:
+    With `any_type`, a column of other things gives each cell's position among its levels.
+    """
+    if not (is_pandas(data) or isinstance(data, Mapping)) and (frame := other_frame(data)) is not None:
         data = frame.to_native()  # a lazy frame is collected once
     labels = column_labels(data)
     if labels is None:
@@ -95,11 +72,15 @@ def labelled(data: Any, columns: Sequence[Hashable] | None = None) -> Labelled:
         parts = [array[:, j] for j in chosen]
     else:
         chosen = choose_columns(labels, columns)
-        parts = [column_cells(data, label) for label in chosen]
+        given = {label: column_of(data, label) for label in chosen}
+        check_indexes(given if isinstance(data, Mapping) else {}, "column")
+        parts = list(map(cells, given.values()))
         source = _snapshot(data)
     if any(part.ndim != 1 or len(part) != len(parts[0]) for part in parts):
         raise ValidationError("The columns must be one-dimensional and equally long. Pad short ones with NaN.")
     numbers = [as_numbers(part) for part in parts]
+    if any_type:
+        numbers = [factor_of(part).numbers() if own is None else own for own, part in zip(numbers, parts, strict=True)]
     if text := [label for label, part in zip(chosen, numbers, strict=True) if part is None]:
         raise ValidationError(
             f"Found text or other non-numeric values in {named(text)}. "
@@ -130,6 +111,9 @@ def choose_columns(labels: list[Hashable], wanted: Sequence[Hashable] | None) ->
 def _two_dimensional(data: Any) -> np.ndarray:
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise ValidationError("Got text in place of a table. Read a file with MVNDesign.from_datasource(path).")
+    if isinstance(data, list | tuple):
+        check_indexes(dict(enumerate(data)), "row")
+        data = [cells(row) if isinstance(row, np.ma.MaskedArray) else row for row in data]
     try:
         array = np.array(data, float) if _is_plain_list(data) else cells(data)
     except ValueError as error:
@@ -142,6 +126,27 @@ def _two_dimensional(data: Any) -> np.ndarray:
     return array
 
 
+def check_indexes(parts: Mapping[Any, Any], noun: str) -> None:
+    """Series are read by position, which is right only if they have one index."""
+    series = [(label, part) for label, part in parts.items() if is_series(part)]
+    if others := [label for label, part in series[1:] if not part.index.equals(series[0][1].index)]:
+        raise ValidationError(
+            f"The index of {named(others, noun)} differs from that of {named([series[0][0]], noun)}. "
+            "Make a pandas DataFrame of them to match by index, or use .to_numpy() to match by position."
+        )
+
+
+def check_row_order(data: Any, column: Any, name: str) -> None:
+    """Refuse a Series that has a frame's row labels in another order."""
+    if is_pandas(data) and is_series(column) and len(column) == len(data) and not column.index.equals(data.index):
+        reordered = column.index.isin(data.index).all()
+        if reordered:
+            raise ValidationError(
+                f"The index of {name} has the table's rows in another order. Use {name}.loc[table.index] to match "
+                f"by index, or {name}.to_numpy() to match by position."
+            )
+
+
 def _is_plain_list(data: Any) -> bool:
     return isinstance(data, list | tuple) and np.asarray(data).dtype.kind in "biuf"
 
@@ -151,34 +156,4 @@ def _snapshot(data: Any) -> Any:
         return data.copy()
     if isinstance(data, Mapping):
         return {label: np.array(column) if isinstance(column, np.ndarray) else column for label, column in data.items()}
-    return _other_frame(data).clone().to_native()
-
-
-def refill(table: Labelled, filled: np.ndarray, every_column: bool = False) -> Any:
-    """The table's container with `filled` in its missing cells. Complete columns are not touched."""
-    source = table.source
-    if not table.has_names:
-        return filled if source is None else np.ma.MaskedArray(filled)
-    touched = np.flatnonzero(np.isnan(table.values).any(0) | every_column)
-    changed = {table.columns[j]: filled[:, j] for j in touched}
-    if isinstance(source, Mapping):
-        return {**source, **changed}
-    if is_pandas(source):
-        result = source.copy()
-        for label, column in changed.items():
-            result[label] = _pandas_floats(column, source[label].dtype)
-        return result
-    import narwhals as nw
-
-    frame = _other_frame(source)
-    series = [nw.new_series(str(label), column, backend=frame.implementation) for label, column in changed.items()]
-    return (frame.with_columns(series) if series else frame.clone()).to_native()
-
-
-def _pandas_floats(column: np.ndarray, old: Any) -> Any:
-    """Doubles of the same family (NumPy, nullable or Arrow) as the column they replace."""
-    import pandas as pd
-
-    if isinstance(old, pd.ArrowDtype):
-        return pd.array(column, "double[pyarrow]")
-    return column if isinstance(old, np.dtype) else pd.array(column, "Float64")
+    return other_frame(data).clone().to_native()

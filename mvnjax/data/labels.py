@@ -6,23 +6,33 @@ from typing import Any
 import numpy as np
 
 from mvnjax.data.design import MVNDesign, table_of
-from mvnjax.data.frames import cells, choose_columns, column_cells, column_labels, is_absent, labelled
+from mvnjax.data.frames import check_row_order, choose_columns, column_labels, column_of, labelled
+from mvnjax.data.series import cells, is_absent
 from mvnjax.errors import ValidationError
 from mvnjax.wording import counted, named
 
 
 def split_labels(data: Any, groups: Any) -> tuple[MVNDesign, np.ndarray]:
     """The checked table and one label per row. `groups` holds the labels or names their column."""
-    if isinstance(groups, str | int | np.integer):
+    if names_a_column(groups):
         return _without_column(data, groups)
     design = MVNDesign.from_array(data)
+    return design, row_labels(data, groups, design.n)
+
+
+def names_a_column(groups: Any) -> bool:
+    return isinstance(groups, str | int | np.integer)
+
+
+def row_labels(data: Any, groups: Any, n: int) -> np.ndarray:
+    check_row_order(data, groups, "groups")
     labels = np.fromiter(groups, object) if isinstance(groups, list | tuple) else cells(groups)
-    if labels.shape != (design.n,):
+    if labels.shape != (n,):
         raise ValidationError(
-            f"groups must name a column or hold one label for each of the {counted(design.n, 'row')}, "
+            f"groups must name a column or hold one label for each of the {counted(n, 'row')}, "
             f"but has shape {labels.shape}."
         )
-    return design, labels
+    return labels
 
 
 def _without_column(data: Any, name: Hashable) -> tuple[MVNDesign, np.ndarray]:
@@ -36,7 +46,7 @@ def _without_column(data: Any, name: Hashable) -> tuple[MVNDesign, np.ndarray]:
         names = list(range(data.shape[-1] if data.ndim == 2 else 0))
     (name,) = choose_columns(names, [name])
     design = MVNDesign(labelled(data, [other for other in wanted or names if other != name]))
-    return design, data[:, name] if isinstance(data, np.ndarray) else column_cells(data, name)
+    return design, data[:, name] if isinstance(data, np.ndarray) else cells(column_of(data, name))
 
 
 def encode(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

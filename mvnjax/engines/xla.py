@@ -148,7 +148,7 @@ def _cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Arra
         row = row * lax.rsqrt(row_of(row, j))
         return jnp.where(index == j, row, both - jnp.where(index > j, row[:p, None], 0) * row)
 
-    both = loop(p, eliminate, jnp.hstack([cov, np.eye(p, dtype=cov.dtype)]))
+    both = loop(p, eliminate, cast(Array, jnp.hstack([cov, np.eye(p, dtype=cov.dtype)])))
     return jnp.where(index >= index.T, both[:, :p].T, 0), both[:, p:]
 
 

@@ -98,7 +98,7 @@ class _Search(NamedTuple):
     residual: Move
     direction: Move
     energy: Array  # of the last residual, in the preconditioner's metric
-    count: Array
+    products: Array
 
 
 def _conjugate_gradients(odds: Float[Array, "p p"], product: Callable[[Move], Move], target: Move) -> Move:
@@ -117,9 +117,9 @@ def _conjugate_gradients(odds: Float[Array, "p p"], product: Callable[[Move], Mo
         curvature = inner(direction, image)
         length = jnp.where(curvature > 0, energy / curvature, jnp.nan)  # else the point is no strict maximum
         solution, residual = search.solution + length * direction, search.residual - length * image
-        return _Search(solution, residual, direction, energy, search.count + 1)
+        return _Search(solution, residual, direction, energy, search.products + 1)
 
     zero = jnp.zeros_like(target)
     start = varying(_Search(zero, ratio(target, size), zero, jnp.ones_like(size), jnp.zeros((), np.int32)), odds)
-    end = xla.repeat(lambda search: is_open(search) & (search.count < MOST_PRODUCTS), step, start)
+    end = xla.repeat(lambda search: is_open(search) & (search.products < MOST_PRODUCTS), step, start)
     return jnp.where(is_open(end), jnp.nan, end.solution * size)

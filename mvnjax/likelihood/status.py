@@ -15,8 +15,8 @@ SENTENCES = {
     "running": "The solver has not finished.",
     "max_iter": "The iteration limit was reached first. Raise max_iter.",
     "singular": (
-        "The likelihood has no maximum: the covariance tends to a singular matrix, because columns are "
-        "collinear or too few rows observe them together. Drop columns or pass ridge=."
+        "The covariance tends to a singular matrix. Either the likelihood has no maximum, because columns are "
+        "collinear or too few rows observe them together, or they are nearly collinear. Drop columns or pass ridge=."
     ),
     "stalled": (
         "The solver cannot get within the tolerance of a maximum. Use EM in float64, or pass ridge= if "

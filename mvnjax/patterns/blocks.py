@@ -101,9 +101,8 @@ class Slots(NamedTuple):
         in_place = xp is not np and np.array_equal(source.ravel(), np.arange(len(values)))  # then nothing to compile
 
         def placed(array: Array, index: np.ndarray) -> Array:
-            return (
-                array.reshape(index.shape + array.shape[1:]) if in_place and index.size == len(array) else array[index]
-            )
+            whole = in_place and index.size == len(array)
+            return array.reshape(index.shape + array.shape[1:]) if whole else array[index]
 
         return Block(
             placed(values, source).transpose(0, 3, 1, 2),

@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable
 from functools import cached_property, reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from mvnjax.data.checks import as_weights, check_finite, check_fittable
 from mvnjax.data.design import MVNDesign, table_of
-from mvnjax.data.frames import Labelled
+from mvnjax.data.factors import is_categorical
+from mvnjax.data.frames import Labelled, check_row_order, column_of
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import on_host, one_hot
 from mvnjax.errors import MVNWarning, ValidationError
@@ -18,7 +20,7 @@ from mvnjax.patterns.runs import find_runs, monotone_order
 from mvnjax.patterns.table import Table, run_weights
 from mvnjax.stored import State
 from mvnjax.threads import over_strips
-from mvnjax.wording import counted
+from mvnjax.wording import counted, named, quoted
 
 
 class Sample:
@@ -36,7 +38,7 @@ class Sample:
         weights = run_weights(table, runs)
         empty = runs.widths == self.p
         if empty.any():
-            self.notes.append(MVNWarning(f"Dropped {counted(weights[empty].sum(), 'row')} with no value."))
+            self.notes.append(dropped_rows(runs.sizes[empty].sum()))
             runs, weights = runs.select(np.flatnonzero(~empty)), weights[~empty]
         self.runs, self.run_weights = runs, weights
         self.n = float(weights.sum())
@@ -51,12 +53,21 @@ class Sample:
                 )
             return cls.of_sums(_as_table(data), tuple(range(data.p)))
         rows = table_of(MVNDesign.from_array(data))
+        check_row_order(data, weights, "weights")
         table = Table(rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes)
         if table.weights is not None and not table.weights.all():
             table = table.select(table.weights > 0)
             check_fittable(table.values, rows.columns, " among the rows with a positive weight")
         sample = cls(table, rows.columns, rows, n_classes)
         sample.row_classes = classes
+        if rows.has_names and (
+            coded := [label for label in rows.columns if is_categorical(column_of(rows.source, label))]
+        ):
+            note = (
+                f"The categories of {named(coded)} are treated as numbers. If they are only codes, leave them out, "
+                "or fill them with multiple_impute."
+            )
+            sample.notes.append(MVNWarning(note))
         return sample
 
     @classmethod
@@ -107,6 +118,14 @@ class Sample:
         membership, missing = self._run_membership, self.runs.missing
         return reduce(np.add, over_strips(lambda runs: membership[:, runs] @ ~missing[runs], *missing.shape))
 
+    def check_classes(self, classes: np.ndarray) -> None:
+        for label, counts in zip(classes.tolist(), self.class_counts, strict=True):
+            if not counts.all():
+                raise ValidationError(
+                    f"Class {quoted(label)} never observes {named(compress(self.columns, counts == 0))}, so its "
+                    "mean is unknown there. Drop the column or the class, or merge the class with another."
+                )
+
     @cached_property
     def monotone_order(self) -> np.ndarray | None:
         too_many = len(self.runs.sizes) > self.p * self.n_classes
@@ -132,6 +151,10 @@ class Sample:
         if 2 * self.counts.min() > self.n * (1 + 1e-9) or not self.runs.widths.all():
             return np.empty((0, 2), int)
         return np.argwhere(np.triu(self.pair_counts == 0))
+
+
+def dropped_rows(count: int) -> MVNWarning:
+    return MVNWarning(f"Dropped {counted(count, 'row')} with no value.")
 
 
 def _as_table(blocks: PatternBlocks) -> Table:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.data.checks import check_finite
-from mvnjax.data.design import MVNDesign, table_of
-from mvnjax.data.frames import Labelled, column_labels
+from mvnjax.data.design import rows_like
+from mvnjax.data.frames import Labelled
 from mvnjax.engines.arrays import correlation, standard_deviations
 from mvnjax.engines.backend import Backend
-from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
+from mvnjax.errors import ConvergenceWarning, MVNWarning
 from mvnjax.inference.definite import repaired
+from mvnjax.inference.relations import is_collinear
 from mvnjax.likelihood.forms import measure
 from mvnjax.plain import plain
 from mvnjax.report import Report, Reported
@@ -20,7 +20,7 @@ from mvnjax.results.estimate import Fitted, from_texts, texts
 from mvnjax.results.standard_errors import StandardErrors, stack
 from mvnjax.results.uncertainty import check_request, standard_errors
 from mvnjax.stored import State, Stored, public
-from mvnjax.wording import counted, issue
+from mvnjax.wording import issue
 
 
 @public
@@ -227,14 +227,20 @@ class Solution(Stored, Reported):
 
         Args:
             kind: `observed` (valid if cells are missing at random), `expected` (only if they are
-                missing completely at random) or `sandwich` (also for data that are not normal).
+                missing completely at random), `sandwich` (also for data that are not normal) or `survey`
+                (the sandwich for `weights` that are sampling weights, whatever their scale).
         """
+        return self._errors(kind)
+
+    def _errors(self, kind: str, at_limit: bool = False) -> StandardErrors:
+        """Collinear columns give NaN, unless the errors are asked for `at_limit`."""
         check_request(kind, self._sample, self._result)
-        if not self.converged:
+        at_limit = at_limit and bool(self._result.limit) and is_collinear(self._sample, self.sigmahat)
+        if not self.converged and not at_limit:
             self._warn("The fit did not converge, so its standard errors cannot be trusted.", ConvergenceWarning)
         with self._backend.running() as engine:
             slopes = zip(self._parts, self._measured("gradient_norm"), strict=True)
-            parts = [standard_errors(engine, kind, *part, self._ridge, slope) for part, slope in slopes]
+            parts = [standard_errors(engine, kind, *part, self._ridge, slope, at_limit) for part, slope in slopes]
         return parts[0] if self.sigmahat.ndim == 2 else stack(parts)
 
     def summary(self, se: bool | str = False) -> str:
@@ -250,12 +256,7 @@ class Solution(Stored, Reported):
         if data is None:
             return self._sample.require_rows(task)
         by_name = fitted.has_names if fitted else self.columns != tuple(range(self.p))
-        source = table_of(data).source if isinstance(data, MVNDesign) else data
-        table = table_of(data, self.columns if by_name and column_labels(source) is not None else None)
-        if len(table.columns) != self.p:
-            raise ValidationError(f"The fit has {counted(self.p, 'column')}, but these rows have {len(table.columns)}.")
-        check_finite(table.values, table.columns)
-        return table
+        return rows_like(data, self.columns, by_name)
 
     def _usable_cov(self) -> np.ndarray:
         if self.is_positive_definite:

@@ -1,12 +1,11 @@
 """What to tell the user about an estimate."""
 
-from itertools import compress
-
 import numpy as np
 
 from mvnjax.engines.arrays import correlation
 from mvnjax.errors import ConvergenceWarning, MVNWarning, SingularCovarianceError
 from mvnjax.inference.definite import is_definite
+from mvnjax.inference.relations import Relation, find_relations
 from mvnjax.likelihood.status import SENTENCES
 from mvnjax.patterns.sample import Sample
 from mvnjax.results.estimate import Estimate
@@ -22,8 +21,7 @@ def diagnose(sample: Sample, result: Estimate, regularize: bool) -> list[MVNWarn
     definite, pairwise = is_definite(result.cov, values), result.info["algorithm"] == "dper"
     result.info |= {"status": result.status, "condition_number": condition, "positive_definite": definite}
     notes = list(result.notes)
-    if len(pairs := sample.unseen_pairs()):
-        shown = listed(f"({quoted(sample.columns[i])}, {quoted(sample.columns[j])})" for i, j in pairs)
+    if shown := unseen_pairs(sample):
         note = (
             f"No row observes these columns together: {shown}. The data say nothing about such a "
             f"covariance, so its value is {'set to 0' if pairwise else 'arbitrary'}. "
@@ -39,11 +37,7 @@ def diagnose(sample: Sample, result: Estimate, regularize: bool) -> list[MVNWarn
             raise SingularCovarianceError(note)
         return [*notes, MVNWarning(note)]
     if result.status == "singular":
-        note = (
-            f"The likelihood has no maximum: the covariance of {_collapsing(sample, result.cov)} tends to a "
-            "singular matrix. They are collinear, or too few rows observe them together. "
-            "Drop a column, or pass ridge=1 for a weak prior that makes a maximum exist."
-        )
+        note = _why_singular(sample, find_relations(sample, result.cov))
         if not regularize:
             raise SingularCovarianceError(note)
         notes.append(ConvergenceWarning(note))
@@ -52,7 +46,7 @@ def diagnose(sample: Sample, result: Estimate, regularize: bool) -> list[MVNWarn
     if condition > ILL_CONDITIONED:
         note = (
             f"The correlation matrix is ill-conditioned (condition number {condition:.1e}) in "
-            f"{_collapsing(sample, result.cov)}, so its inverse has few correct digits. "
+            f"{involved(sample, find_relations(sample, result.cov))}, so its inverse has few correct digits. "
             "Drop a column, or pass ridge=1."
         )
         notes.append(MVNWarning(note))
@@ -72,10 +66,26 @@ def _why(result: Estimate) -> str:
     return SENTENCES[result.status]
 
 
-def _collapsing(sample: Sample, cov: np.ndarray) -> str:
-    """The columns that take part in the thinnest directions of a covariance."""
-    sd = np.sqrt(np.diagonal(cov) if sample.n_classes == 1 else sample.variances)
-    values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
-    thin = np.abs(values) <= max(100 * np.abs(values).min(), 1e-9)
-    share = (vectors[:, thin] ** 2).sum(1)
-    return named(compress(sample.columns, share > 1e-6 * share.max()))
+def unseen_pairs(sample: Sample) -> str:
+    pairs = (f"({quoted(sample.columns[i])}, {quoted(sample.columns[j])})" for i, j in sample.unseen_pairs())
+    return listed(dict.fromkeys(pairs))
+
+
+def involved(sample: Sample, relations: list[Relation]) -> str:
+    return named(dict.fromkeys(sample.columns[j] for j in sorted({j for one in relations for j in one.columns})))
+
+
+def _why_singular(sample: Sample, relations: list[Relation]) -> str:
+    columns, remedy = involved(sample, relations), "Drop a column, or pass ridge=1 for a weak prior"
+    if all(relation.is_near for relation in relations):
+        return (
+            f"Found {columns} nearly collinear: a relation holds to {min(one.spread for one in relations):.0e} "
+            f"standard deviations, and rounding keeps the solver from the maximum. {remedy}."
+        )
+    cause = "They are collinear, or too few rows observe them together."
+    if all(relation.is_exact or relation.is_near for relation in relations):
+        cause = "They are collinear. The values are the maximum for the other columns, with that relation kept."
+    return (
+        f"The likelihood has no maximum: the covariance of {columns} tends to a singular matrix. {cause} "
+        f"{remedy} that makes a maximum exist."
+    )

@@ -25,6 +25,7 @@ class Estimate:
     trace: np.ndarray = field(default_factory=lambda: np.empty(0))
     notes: list[MVNWarning] = field(default_factory=list)
     penalised: float = np.nan  # the log likelihood with the ridge's term
+    limit: float = 0.0  # if there is no maximum, the vanishing ridge that gave these values
 
 
 class Fitted(NamedTuple):

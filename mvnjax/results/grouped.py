@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.data.frames import refill
+from mvnjax.data.refill import refill
 from mvnjax.inference.classes import log_probabilities
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.plain import plain

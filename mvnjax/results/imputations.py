@@ -1,8 +1,14 @@
 """What `multiple_impute` returns."""
 
+from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
+from mvnjax.data.refill import stacked
 from mvnjax.stored import Stored, unlisted
+
+COUNTERS = "draw", "row"
 
 
 @unlisted
@@ -10,3 +16,9 @@ class Imputations(Stored, list[Any]):
     """A list of filled tables, with the `warnings` that were issued for it."""
 
     warnings: tuple[str, ...] = ()
+    _holes: dict[Hashable, np.ndarray] = {}  # of each column that has some
+    _layout: dict[Hashable, tuple[int, bool]] = {}  # a column's position, and whether it holds categories
+
+    def stacked(self) -> Any:
+        """One long table of the same kind. Its first columns, `draw` and `row`, count from 1."""
+        return stacked(self, COUNTERS)

@@ -25,7 +25,7 @@ class MCARTestResult(Stored, Reported):
         p_value: From the χ² distribution; 1 when there is nothing to test.
         rejected: Whether `p_value` is below `alpha`.
         alpha: The level of the test.
-        effect_size: Cohen's w, √(d²/n).
+        effect_size: Cohen's w, √(d²/n). It is large by chance alone when there are many patterns.
         n_patterns: The patterns among the rows that have a value.
         n_patterns_used: Those that enter the statistic. A pseudo-inverse keeps every one in.
         ml_mean: The maximum likelihood mean.
@@ -54,6 +54,11 @@ class MCARTestResult(Stored, Reported):
 
     _records = {"_rows": Labelled}
 
+    @property
+    def adjusted_effect_size(self) -> float:
+        """√(max(d² − df, 0)/n), which is near 0 under MCAR."""
+        return self.effect_size * (1 - self.df / self.statistic) ** 0.5 if self.statistic > self.df else 0.0
+
     @cached_property
     def patterns(self) -> list[PatternInfo]:
         """The patterns among the rows that have a value, most common first."""
@@ -67,15 +72,14 @@ class MCARTestResult(Stored, Reported):
     def to_dict(self) -> dict[str, Any]:
         """The result, without its patterns, as plain JSON values."""
         hidden = ("_rows", "patterns", "convergence_warnings")
-        return plain(
-            {name: value for name, value in vars(self).items() if name not in hidden} | {"warnings": self.warnings}
-        )
+        more = {"adjusted_effect_size": self.adjusted_effect_size, "warnings": self.warnings}
+        return plain({name: value for name, value in vars(self).items() if name not in hidden} | more)
 
     def _report(self) -> Report:
         facts = {
             "Chi-square": f"{self.statistic:.3f} on {self.df:,} df",
             "p-value": f"{self.p_value:.4g}" if self.p_value else "below 1e-300",
-            "Effect size": f"{self.effect_size:.3f} (Cohen's w)",
+            "Effect size": f"{self.adjusted_effect_size:.3f} (Cohen's w, adjusted for the df)",
             "Patterns": f"{self.n_patterns:,}",
             "Fit": "converged" if self.converged else "did NOT converge, so the test is unreliable",
         }

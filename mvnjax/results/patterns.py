@@ -73,7 +73,7 @@ class PatternInfo(Stored):
 
     @property
     def data(self) -> np.ndarray:
-        """(n_cases, n_observed): the observed values."""
+        """(n_cases, n_observed): the observed values. Text stands as its position among the column's levels."""
         return self._table.values[np.ix_(self.row_indices, self.observed_indices)]
 
     def __repr__(self) -> str:
@@ -145,8 +145,11 @@ class PatternSummary(Stored, Reported):
 
 
 def analyze_patterns(data: Any) -> list[PatternInfo]:
-    """The table's patterns of missing cells, most common first. The list prints as a table."""
-    table = table_of(data)
+    """The table's patterns of missing cells, most common first. The list prints as a table.
+
+    Its columns may be of any type.
+    """
+    table = table_of(data, any_type=True)
     if not len(table.values):
         raise ValidationError("The table has no rows, so it has no patterns.")
     return patterns_of(table)

@@ -1,93 +1,116 @@
-"""Rubin's rules."""
+"""Rubin's rules, and the pooled Wald test."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from mvnjax.errors import ValidationError
-from mvnjax.report import Grid, Report, Reported, number
-from mvnjax.stored import Stored, public
+from mvnjax.inference.definite import is_definite
+from mvnjax.report import Grid
+from mvnjax.results.analyses import align
+from mvnjax.results.estimates import Estimates, FTest, f_test, t_figures
+from mvnjax.stored import State, public
+from mvnjax.wording import listed, named
 
 _LEAST_SHARE = 1e-4  # of the variance that is due to missing cells; keeps df finite, as in R's mice
 
 
 @public
 @dataclass(frozen=True, eq=False)
-class PooledEstimate(Stored, Reported):
-    """The result of `pool`. Each member is a number, or an array shaped like one estimate.
+class PooledEstimate(Estimates):
+    """The result of `pool`: `Estimates` whose members are numbers, or arrays shaped like one estimate.
+
+    `df` is that of Barnard and Rubin (1999).
 
     Attributes:
-        estimate: The mean of the estimates.
-        standard_error: From the variance within the imputations and between them.
-        df: The degrees of freedom of Barnard and Rubin (1999).
-        lower: The lower limit of the 95% interval.
-        upper: The upper limit.
-        p_value: Two-sided, for the hypothesis that the true value is 0.
         fraction_missing_information: The share of the information that the missing cells cost.
     """
 
-    estimate: Any
-    standard_error: Any
-    df: Any
-    lower: Any
-    upper: Any
-    p_value: Any
     fraction_missing_information: Any
+    _estimates: np.ndarray | None = field(default=None, repr=False, kw_only=True)  # (m, k)
+    _within: np.ndarray | None = field(default=None, repr=False, kw_only=True)  # (k, k), or (k,) variances
+    _title: str = field(default="Pooled estimate", repr=False, kw_only=True)
 
-    def _report(self) -> Report:
-        rows = [
-            [i, *(number(v, error) for v in (value, error, lower, upper)), f"{df:.4g}", f"{p:.3g}", f"{lost:.3f}"]
-            for i, (value, error, df, lower, upper, p, lost) in enumerate(
-                zip(*map(np.ravel, vars(self).values()), strict=True)
-            )
-        ]
-        header = ["", "Estimate", "SE", "Lower 95%", "Upper 95%", "df", "p", "Missing information"]
-        return Report("Pooled estimate", {}, [Grid("", header, rows)])
+    _figures = (*Estimates._figures, "fraction_missing_information")
+
+    def __post_init__(self) -> None:
+        vars(self)["names"] = self.names or tuple(range(np.size(self.estimate)))
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self.__post_init__()
+
+    def wald(self, which: Hashable | Sequence[Hashable] | None = None) -> FTest:
+        """Test whether several estimates are all 0 (D1 of Li, Raghunathan and Rubin 1991).
+
+        Args:
+            which: Their names or positions; all by default. More than one need `pool` to have had whole
+                covariance matrices.
+        """
+        chosen, within = self._positions(which), self._within
+        if within is None or self._estimates is None or (within.ndim == 1 and len(chosen) > 1):
+            raise ValidationError("A joint test needs covariances. Give pool each analysis's whole covariance matrix.")
+        within = (np.diag(within) if within.ndim == 1 else within)[np.ix_(chosen, chosen)]
+        values, (m, k) = self._estimates[:, chosen], (len(self._estimates), len(chosen))
+        if not is_definite(within):
+            raise ValidationError("These estimates have a singular covariance. Leave out one that the others imply.")
+        mean, t = values.mean(0), k * (m - 1)
+        r = (1 + 1 / m) * np.trace(np.linalg.solve(within, np.atleast_2d(np.cov(values.T)))) / k
+        with np.errstate(divide="ignore"):
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2 if t > 4 else t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+        statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + r))
+        return f_test("Pooled Wald test", [listed(str(self.names[j]) for j in chosen)], float(statistic), k, float(df))
+
+    def _positions(self, which: Any) -> list[int]:
+        """A name goes before a position."""
+        keys: Sequence[Any] = (
+            self.names if which is None else [which] if isinstance(which, str | Integral) else list(which)
+        )
+        position: dict[Any, int] = {j: j % len(self.names) for j in range(-len(self.names), len(self.names))}
+        position |= {name: j for j, name in enumerate(self.names)}
+        if not keys or (unknown := [key for key in keys if key not in position]):
+            problem = f"There is no {named(unknown, 'estimate')}." if keys else "Nothing was chosen."
+            raise ValidationError(f"{problem} Choose among {named(self.names, 'estimate')}.")
+        return list(dict.fromkeys(position[key] for key in keys))
+
+    def _grid(self, caption: str = "") -> Grid:
+        _, header, rows = super()._grid()
+        rows = [[*row, f"{figures[-1]:.3f}"] for row, figures in zip(rows, self._rows(), strict=True)]
+        return Grid(caption, [*header, "Missing information"], rows)
 
 
-def pool(estimates: Any, variances: Any, df_complete: float | None = None) -> PooledEstimate:
+def pool(
+    estimates: Any, variances: Any = None, df_complete: float | None = None, level: float = 0.95
+) -> PooledEstimate:
     """Combine the analyses of m imputed tables by Rubin's rules.
 
     Args:
-        estimates: (m,) or (m, k).
+        estimates: (m,) or (m, k), or a list of `Estimates`, which need no other argument. Series, mappings and
+            frames are matched by name.
         variances: Their squared standard errors in the same shape, or (m, k, k) covariance matrices.
         df_complete: The analysis's degrees of freedom had no cell been missing, such as n − k for a
             regression. None means a large sample.
+        level: Of the intervals.
     """
-    from scipy.special import stdtr, stdtrit
-
-    estimates, variances = _checked(estimates, variances)
     if df_complete is not None and not df_complete > 0:
         raise ValidationError(f"df_complete must be positive, or None for a large sample, but got {df_complete!r}.")
-    m, estimate = len(estimates), estimates.mean(0)
-    between = (1 + 1 / m) * estimates.var(0, ddof=1)
-    total = variances.mean(0) + between
+    names, values, spreads, own_df = align(estimates, variances)
+    m, within, complete = len(values), spreads.mean(0), own_df if df_complete is None else df_complete
+    between = (1 + 1 / m) * values.var(0, ddof=1)
+    total = (np.diagonal(within) if spreads.ndim > values.ndim else within) + between
     with np.errstate(divide="ignore", invalid="ignore"):  # an analysis may have no variance at all
         share = np.nan_to_num(between / total)
         floored = np.maximum(share, _LEAST_SHARE)
-        df = (m - 1) / floored**2
-        if df_complete is not None and np.isfinite(df_complete):
-            df = 1 / (1 / df + (df_complete + 3) / ((df_complete + 1) * df_complete * (1 - floored)))
-        error = np.sqrt(total)
-        reach, p_value = stdtrit(df, 0.975) * error, 2 * stdtr(df, -np.abs(estimate) / error)
-    figures = estimate, error, df, estimate - reach, estimate + reach, p_value, share + (1 - share) * 2 / (df + 3)
-    return PooledEstimate(*(float(figure) if estimates.ndim == 1 else figure for figure in figures))
-
-
-def _checked(estimates: Any, variances: Any) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        estimates, variances = np.asarray(estimates, float), np.asarray(variances, float)
-    except (TypeError, ValueError) as error:
-        raise ValidationError("estimates and variances must be arrays of numbers, one entry per imputation.") from error
-    if estimates.ndim == 2 and variances.shape == estimates.shape + estimates.shape[1:]:
-        variances = np.diagonal(variances, axis1=1, axis2=2)
-    if estimates.shape != variances.shape:
-        raise ValidationError(
-            f"estimates has shape {estimates.shape} but variances {variances.shape}. They must match."
-        )
-    if not estimates.ndim or len(estimates) < 2:
-        raise ValidationError("Pooling needs the results of at least 2 imputations, along the first axis.")
-    if not (np.isfinite(estimates).all() and np.isfinite(variances).all() and (variances >= 0).all()):
-        raise ValidationError("The estimates must be finite, and the variances finite and not negative.")
-    return estimates, variances
+        df = 1 / (floored**2 / (m - 1) + (1 + 2 / (complete + 1)) / (complete * (1 - floored)))
+        df = np.where(np.isinf(complete), (m - 1) / floored**2, df)
+    figures = *t_figures(values.mean(0), np.sqrt(total), df, level), share + (1 - share) * 2 / (df + 3)
+    return PooledEstimate(
+        *(float(figure) if values.ndim == 1 else figure for figure in figures),
+        names=names,
+        level=level,
+        _estimates=values.reshape(m, -1),
+        _within=within if spreads.ndim > values.ndim else within.ravel(),
+    )

@@ -1,16 +1,24 @@
 """What `mlest` returns."""
 
+from collections.abc import Hashable, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from mvnjax.data.frames import refill
+from mvnjax.data.frames import choose_columns
+from mvnjax.data.refill import refill
+from mvnjax.errors import ValidationError
+from mvnjax.inference.regression import regression
+from mvnjax.inference.relations import THIN
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.report import Report
 from mvnjax.results.base import Solution
+from mvnjax.results.estimates import Estimates, estimates
 from mvnjax.results.standard_errors import StandardErrors
 from mvnjax.results.summaries import estimate_report
 from mvnjax.stored import public
+from mvnjax.wording import named
 
 
 @public
@@ -39,6 +47,38 @@ class MVNSolution(Solution):
         if not return_std:
             return refill(table, filled)
         return refill(table, filled), refill(table, np.sqrt(variance.clip(0)), every_column=True)
+
+    def regress(
+        self,
+        outcome: Hashable,
+        predictors: Sequence[Hashable] | None = None,
+        *,
+        kind: str = "observed",
+        level: float = 0.95,
+    ) -> Estimates:
+        """The linear regression of one column on others, any of which may have missing cells.
+
+        The columns that are in neither role are auxiliary: they help to account for the holes.
+
+        Args:
+            outcome: A column.
+            predictors: Other columns; all of them by default.
+            kind: Of standard error, as in `standard_errors`.
+            level: Of the intervals, which are normal ones.
+
+        Returns:
+            `Intercept`, and then the predictors.
+        """
+        labels = list(self.columns)
+        others = [label for label in labels if label != outcome] if predictors is None else predictors
+        names = choose_columns(labels, [outcome, *([others] if isinstance(others, str | Integral) else others)])
+        y, *x = map(labels.index, names)
+        if not x:
+            raise ValidationError("A regression needs at least one predictor besides the outcome.")
+        if not self.converged and np.linalg.eigvalsh(self.correlation_matrix[np.ix_(x, x)])[0] < THIN:
+            raise ValidationError(f"The predictors in {named(names[1:])} are collinear. Leave one of them out.")
+        found = regression(self.muhat, self.sigmahat, self._errors(kind, at_limit=True)._root, y, x)
+        return estimates(f"Regression of {outcome}", ["Intercept", *names[1:]], *found, np.inf, level)
 
     def _report(self, errors: StandardErrors | None = None) -> Report:
         return estimate_report(self, errors)

@@ -2,15 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from mvnjax.engines.arrays import correlation, standard_deviations
 from mvnjax.engines.sweep import packing
-from mvnjax.errors import ValidationError
 from mvnjax.inference.information import in_units, with_correlations
+from mvnjax.results.estimates import normal_quantile
 from mvnjax.stored import Stored, public, unlisted
 
 _INVOLVED = 1e-5  # a parameter that a flat direction moves by more standard deviations is not identified
@@ -62,8 +61,6 @@ class StandardErrors(Stored):
 
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
         """Wald intervals. Variances use the log scale and correlations Fisher's z, to stay in range."""
-        if not 0 < level < 1:
-            raise ValidationError(f"level must be between 0 and 1, such as 0.95, but got {level!r}.")
         diagonal, rho = np.eye(len(self.columns), dtype=bool), correlation(self._sigmahat)
         variances, rho = np.where(diagonal, self._sigmahat, 1), np.where(diagonal, 0, rho)
 
@@ -75,7 +72,7 @@ class StandardErrors(Stored):
                 np.where(diagonal, 1, np.tanh(np.arctanh(rho) + z * self.correlation / (1 - rho**2))),
             )
 
-        z = NormalDist().inv_cdf((1 + level) / 2)
+        z = normal_quantile(level)
         return Intervals(*map(Interval, limits(-z), limits(z)))
 
 

@@ -13,14 +13,14 @@ from mvnjax.results.standard_errors import StandardErrors, collect
 
 
 def standard_errors(
-    engine: Engine, kind: str, sample: Sample, result: Estimate, ridge: float, slope: float
+    engine: Engine, kind: str, sample: Sample, result: Estimate, ridge: float, slope: float, at_limit: bool
 ) -> StandardErrors:
     """All NaN if there is no maximum. `slope` is the gradient norm."""
     mean = result.mean[0] if sample.table.classes is None else result.mean
-    if result.status == "singular":
+    if result.status == "singular" and not at_limit:
         size = mean.size + sample.p * (sample.p + 1) // 2
         return collect(kind, sample.columns, mean, result.cov, np.full((size, 1), np.nan), np.zeros((size, 0)))
-    spread = sampling_spread(engine, kind, sample, ridge, result.mean, result.cov, slope)
+    spread = sampling_spread(engine, kind, sample, max(ridge, result.limit), result.mean, result.cov, slope)
     return collect(kind, sample.columns, mean, result.cov, *spread)
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import NAN, table
-from scipy.stats import chi2
+from scipy.stats import chi2, ttest_ind
 
+import mvnjax
 from mvnjax import (
     MVNWarning,
     SingularCovarianceError,
@@ -113,3 +114,31 @@ def test_bad_options(options):
 def test_the_chi_square_tail_equals_scipys(df):
     values = [0, *chi2.isf([0.999, 0.5, 0.05, 1e-9, 1e-200], df)]
     assert_allclose([chi_square_tail(value, df) for value in values], chi2.sf(values, df), rtol=1e-8)
+
+
+def test_a_pattern_for_each_row_leaves_power_only_to_the_predictors():
+    x = table(300, 25, 0)
+    x[:, 1:][np.random.default_rng(1).random((300, 24)) < np.where(x[:, :1] > 0, 0.5, 0.25)] = np.nan
+    with pytest.warns(MVNWarning, match="no power.*missingness_predictors"):
+        assert not little_mcar_test(x).rejected
+    found = mvnjax.missingness_predictors(x)
+    assert found.p_value < 1e-3 and found.predictors[0] == 0
+
+
+def test_the_predictors_are_t_tests_with_bonferronis_bound():
+    frame = pd.DataFrame(table() + 1e8, columns=list("abcd")).assign(
+        text=[None, "x", "y"] * 20, few=[np.nan, *range(59)]
+    )
+    found = mvnjax.missingness_predictors(frame)
+    assert "text" in found.holes and "text" not in found.predictors and "few" not in found.holes
+    for row in found.to_frame().itertuples():
+        holes, values = frame[row.holes].isna(), frame[row.predictor]
+        assert row.p_value == pytest.approx(ttest_ind(values[holes].dropna(), values[~holes].dropna()).pvalue, rel=1e-5)
+    assert found.to_dict()["p_value"] == min(1, len(found.holes) * found.differences.p_value.min())
+    assert "nothing to test" in mvnjax.missingness_predictors(table(missing=0)).summary()
+
+
+def test_the_adjusted_effect_size():
+    test = little_mcar_test(mvnjax.datasets.airquality)
+    assert test.to_dict()["adjusted_effect_size"] == pytest.approx(((test.statistic - 14) / 153) ** 0.5)
+    assert f"{test.adjusted_effect_size:.3f}" in test.summary()

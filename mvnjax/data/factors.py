@@ -1,0 +1,76 @@
+"""Columns of categories: their levels, in order, and each row's position among them."""
+
+import re
+from collections.abc import Hashable
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvnjax.data.series import arrow_behind, cells, is_absent, is_arrow_dictionary
+
+
+class Factor(NamedTuple):
+    codes: np.ndarray  # −1 for a missing cell
+    levels: list[Any]  # those that occur
+
+    def numbers(self) -> np.ndarray:
+        return np.where(self.codes < 0, np.nan, self.codes)
+
+    def recoded(self, levels: list[Any]) -> np.ndarray:
+        """Positions among other levels: −1 for a missing cell, and −2 for a level that is not there."""
+        position = {level: number for number, level in enumerate(levels)}
+        return np.array([*(position.get(level, -2) for level in self.levels), -1])[self.codes]
+
+
+def is_categorical(column: Any) -> bool:
+    """Whether its type says so: a Categorical, an Enum or an Arrow dictionary."""
+    kind = type(getattr(column, "dtype", None)).__name__
+    return kind in ("CategoricalDtype", "Categorical", "Enum") or is_arrow_dictionary(arrow_behind(column))
+
+
+def is_ordered(column: Any) -> bool:
+    column = arrow_behind(column)
+    return bool(getattr(column.type if is_arrow_dictionary(column) else getattr(column, "dtype", None), "ordered", 0))
+
+
+def declared_levels(column: Any) -> list[Any]:
+    """The levels that a column's type lists, if that order was chosen and does not merely follow the rows."""
+    if is_arrow_dictionary(column := arrow_behind(column)):
+        whole = column.combine_chunks() if hasattr(column, "chunks") else column
+        levels = whole.dictionary.to_pylist()
+        return levels if is_ordered(column) or levels != whole.drop_null().unique().to_pylist() else []
+    dtype: Any = getattr(column, "dtype", None)
+    return dtype.categories.to_list() if type(dtype).__name__ in ("CategoricalDtype", "Enum") else []
+
+
+def factor_of(column: Any) -> Factor:
+    """Levels follow the column's declared order, and else a natural one."""
+    values = cells(column)
+    if values.dtype.kind in "biufmM":
+        seen, codes = values == values, np.full(len(values), -1)
+        distinct, codes[seen] = np.unique(values[seen], return_inverse=True)
+        found = list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
+    else:
+        position: dict[Any, int] = {}
+        keys = (cell if isinstance(cell, Hashable) else str(cell) for cell in values.tolist())
+        codes = np.fromiter((position.setdefault(key, len(position)) for key in keys), int, len(values))
+        found = list(position)
+    rank = {level: number for number, level in enumerate(declared_levels(column))}
+    present = (level for level in found if not is_absent(level))
+    levels = sorted(present, key=lambda level: (rank.get(level, len(rank)), natural_key(level)))
+    return Factor(Factor(codes, found).recoded(levels).clip(-1), levels)
+
+
+def natural_key(level: Any) -> tuple:
+    """Numbers by size, also within text: "Day -7", "Day 2", "Day 12"."""
+    if isinstance(level, Real | Decimal):
+        return 0, level
+    parts = re.split(r"((?:(?<![\w-])-)?\d+(?:\.\d+)?)", str(level))
+    return 1, [Decimal(part) if at % 2 else part.casefold() for at, part in enumerate(parts)], str(level)
+
+
+def level_name(level: Any) -> str:
+    """4 and not 4.0, since a column of whole numbers turns to floats once it has a hole."""
+    return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)

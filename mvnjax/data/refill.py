@@ -1,0 +1,91 @@
+"""Results back into the kind of container that the table came in."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mvnjax.data.frames import Labelled, column_labels, is_pandas, other_frame
+from mvnjax.data.series import cells, is_series
+
+
+def refill(table: Labelled, filled: np.ndarray, every_column: bool = False) -> Any:
+    """The table's container with `filled` in its missing cells. Complete columns are not touched."""
+    if not table.has_names:
+        return filled if table.source is None else np.ma.MaskedArray(filled)
+    touched = np.flatnonzero(np.isnan(table.values).any(0) | every_column)
+    return with_columns(table, {table.columns[j]: filled[:, j] for j in touched})
+
+
+def with_columns(table: Labelled, changed: Mapping[Hashable, Any]) -> Any:
+    """A copy of the table's container with other columns: arrays of floats, or what `taken` gives."""
+    source = table.source
+    if not table.has_names:
+        values = table.values.copy()
+        for j, column in changed.items():
+            values[:, table.columns.index(j)] = cells(column)
+        return refill(table, values)
+    if isinstance(source, Mapping):
+        return {**source, **changed}
+    if is_pandas(source):
+        result = source.copy()
+        for label, column in changed.items():
+            result[label] = _for_pandas(column, source[label])
+        return result
+    frame = other_frame(source)
+    series = [_for_narwhals(column, frame, str(label)) for label, column in changed.items()]
+    return (frame.with_columns(series) if series else frame.clone()).to_native()
+
+
+def taken(column: Any, rows: np.ndarray) -> Any:
+    """These rows of a column, in its own type."""
+    if isinstance(column, list | tuple):
+        return [column[row] for row in rows]
+    return column.take(rows) if is_series(column) or hasattr(column, "to_pylist") else column[rows]
+
+
+def stacked(tables: Sequence[Any], counters: tuple[str, str]) -> Any:
+    """The tables one below another, with two first columns that number the tables and their rows from 1."""
+    first, labels = tables[0], column_labels(tables[0])
+    n = len(next(iter(first.values())) if isinstance(first, Mapping) else first)
+    numbers = np.indices((len(tables), n)).reshape(2, -1) + 1
+    if labels is None:
+        return np.column_stack([*numbers, np.concatenate(tables)])
+    added = {unused_name(name, labels): column for name, column in zip(counters, numbers, strict=True)}
+    if isinstance(first, Mapping):
+        return added | {label: np.concatenate([cells(table[label]) for table in tables]) for label in labels}
+    if is_pandas(first):
+        import pandas as pd
+
+        return pd.concat([pd.DataFrame(added), pd.concat(tables, ignore_index=True)], axis=1)
+    import narwhals as nw
+
+    frame: Any = nw.concat(map(other_frame, tables))
+    frame = frame.with_columns([_for_narwhals(column, frame, name) for name, column in added.items()])
+    return frame.select([*added, *labels]).to_native()
+
+
+def unused_name(name: str, labels: Sequence[Hashable]) -> str:
+    return unused_name(f"_{name}", labels) if name in labels else name
+
+
+def _for_pandas(column: Any, old: Any) -> Any:
+    """Doubles join the family (NumPy, nullable or Arrow) of the column that they replace."""
+    import pandas as pd
+
+    if is_series(column):
+        return column.set_axis(old.index)
+    column = cells(column)
+    if column.dtype.kind != "f" or isinstance(old.dtype, np.dtype):
+        return column
+    return pd.array(column, "double[pyarrow]" if isinstance(old.dtype, pd.ArrowDtype) else "Float64")
+
+
+def _for_narwhals(column: Any, frame: Any, name: str) -> Any:
+    import narwhals as nw
+
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series) and series.implementation == frame.implementation:
+        return series.alias(name)
+    values = cells(column)
+    return nw.new_series(name, values.tolist() if values.dtype == object else values, backend=frame.implementation)

@@ -1,0 +1,53 @@
+"""One column of any library as NumPy cells."""
+
+import sys
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+
+def is_series(column: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(column, sys.modules["pandas"].Series)
+
+
+def is_arrow_dictionary(column: Any) -> bool:
+    return hasattr(getattr(column, "type", None), "index_type")
+
+
+def arrow_behind(column: Any) -> Any:
+    """The Arrow array of a pandas column that holds a dictionary; any other column as it is."""
+    held = getattr(getattr(column, "dtype", None), "pyarrow_dtype", None)
+    return column.array.__arrow_array__() if hasattr(held, "index_type") else column
+
+
+def cells(column: Any) -> np.ndarray:
+    """A series, array or list as a NumPy array: numeric with NaN if it can be, else of objects."""
+    if isinstance(column, np.ma.MaskedArray):
+        return np.where(column.mask, np.array(np.nan if column.dtype.kind in "biuf" else None), column.data)
+    if isinstance(column, list | tuple):
+        return np.array(column, object)
+    if getattr(getattr(column, "dtype", None), "kind", "O") in "iuf" and hasattr(column, "isna"):
+        return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+    column = arrow_behind(column)
+    if is_arrow_dictionary(column):  # NumPy would give its holes the first value
+        column = column.cast(column.type.value_type)
+    return np.asarray(column)
+
+
+def is_absent(cell: Any) -> bool:
+    if cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return True
+    return not isinstance(cell, np.ndarray) and bool(cell != cell)
+
+
+def as_numbers(column: np.ndarray) -> np.ndarray | None:
+    """The cells as floats; None if any is text, a date or another thing that is no real number."""
+    if column.dtype.kind in "biuf" or column.dtype.name == "bfloat16":
+        return column.astype(float, copy=False)
+    if column.dtype.kind != "O":
+        return None
+    if not all(isinstance(cell, Real | Decimal | np.bool_) or is_absent(cell) for cell in column.flat):
+        return None
+    return np.array([np.nan if is_absent(cell) else float(cell) for cell in column.flat]).reshape(column.shape)

@@ -1,0 +1,137 @@
+"""The two kinds of table that every analysis reports in: estimates with their errors, and F tests."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from statistics import NormalDist
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mvnjax.errors import ValidationError
+from mvnjax.plain import plain
+from mvnjax.report import Grid, Report, Reported, number
+from mvnjax.stored import Stored, public
+
+
+class _Rows(Stored, Reported):
+    names: tuple[Hashable, ...]
+    _title: str
+    _figures: ClassVar[tuple[str, ...]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table as plain JSON values. A number that is not finite becomes None."""
+        return plain({name: getattr(self, name) for name in ("names", *self._figures)})
+
+    def to_frame(self) -> Any:
+        """The table as a pandas frame, with the names as its index."""
+        import pandas as pd
+
+        return pd.DataFrame({name: np.ravel(getattr(self, name)) for name in self._figures}, index=list(self.names))
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        return list(zip(self.names, *(np.ravel(getattr(self, name)) for name in self._figures), strict=True))
+
+    def _grid(self, caption: str = "") -> Grid:
+        raise NotImplementedError
+
+    def _report(self) -> Report:
+        return Report(self._title, {}, [self._grid()])
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class Estimates(_Rows):
+    """Rows of estimates. One that the data do not determine is NaN.
+
+    Attributes:
+        names: Of the rows.
+        estimate: The values.
+        standard_error: Their standard errors.
+        df: The degrees of freedom of their t distributions; infinite for the normal one.
+        lower: The lower limits of the intervals.
+        upper: The upper limits.
+        p_value: Two-sided, for the hypothesis that the true value is 0.
+        level: Of the intervals.
+    """
+
+    estimate: Any
+    standard_error: Any
+    df: Any
+    lower: Any
+    upper: Any
+    p_value: Any
+    _: KW_ONLY
+    names: tuple[Hashable, ...] = ()
+    level: float = 0.95
+    _cov: np.ndarray | None = field(default=None, repr=False)
+    _title: str = field(default="Estimates", repr=False)
+
+    _figures: ClassVar[tuple[str, ...]] = ("estimate", "standard_error", "df", "lower", "upper", "p_value")
+
+    def _grid(self, caption: str = "") -> Grid:
+        rows = [
+            [name, *(number(v, error) for v in (value, error, lower, upper)), f"{df:.4g}", f"{p:.3g}"]
+            for name, value, error, df, lower, upper, p, *_ in self._rows()
+        ]
+        percent = f"{100 * self.level:g}%"
+        return Grid(caption, ["", "Estimate", "SE", f"Lower {percent}", f"Upper {percent}", "df", "p"], rows)
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class FTest(_Rows):
+    """One F test, with a number for each member, or several, with an array for each.
+
+    Attributes:
+        names: What each tests.
+        statistic: F.
+        num_df: The degrees of freedom of its numerator.
+        df: Those of its denominator.
+        p_value: The chance of so large an F if the tested values are all 0.
+    """
+
+    names: tuple[Hashable, ...]
+    statistic: Any
+    num_df: Any
+    df: Any
+    p_value: Any
+    _title: str = field(repr=False)
+
+    _figures = ("statistic", "num_df", "df", "p_value")
+
+    def _grid(self, caption: str = "") -> Grid:
+        rows = [[name, f"{f:.3f}", f"{num:g}", f"{df:.4g}", f"{p:.3g}"] for name, f, num, df, p in self._rows()]
+        return Grid(caption, ["", "F", "Numerator df", "df", "p"], rows)
+
+
+def normal_quantile(level: float) -> float:
+    """The reach of an interval in standard errors."""
+    if not 0 < level < 1:
+        raise ValidationError(f"level must be between 0 and 1, such as 0.95, but got {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # an analysis may have no variance at all
+def t_figures(estimate: np.ndarray, error: np.ndarray, df: Any, level: float) -> tuple[np.ndarray, ...]:
+    """The leading fields of `Estimates`."""
+    from scipy.special import stdtr, stdtrit
+
+    df, z = df + np.zeros_like(estimate), normal_quantile(level)
+    reach = np.where(np.isinf(df), z, stdtrit(df, (1 + level) / 2)) * error
+    return estimate, error, df, estimate - reach, estimate + reach, 2 * stdtr(df, -np.abs(estimate) / error)
+
+
+def estimates(
+    title: str, names: Sequence[Hashable], estimate: np.ndarray, cov: np.ndarray, df: Any, level: float
+) -> Estimates:
+    """`cov` is the estimates' covariance matrix, or their variances alone."""
+    whole = cov.ndim == 2
+    figures = t_figures(estimate, np.sqrt(np.diagonal(cov) if whole else cov), df, level)
+    return Estimates(*figures, names=tuple(names), level=level, _cov=cov if whole else None, _title=title)
+
+
+def f_test(title: str, names: Sequence[Hashable], statistic: Any, num_df: Any, df: Any) -> FTest:
+    from scipy.special import chdtrc, fdtrc
+
+    p_value = np.where(np.isinf(df), chdtrc(num_df, statistic * num_df), fdtrc(num_df, df, statistic))
+    return FTest(tuple(names), statistic, num_df, df, p_value if p_value.ndim else float(p_value), title)
