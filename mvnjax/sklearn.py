@@ -32,6 +32,7 @@ from sklearn.base import (  # noqa: E402
     OneToOneFeatureMixin,
     TransformerMixin,
 )
+from sklearn.utils.metaestimators import available_if  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
@@ -53,7 +54,8 @@ class _Estimator(BaseEstimator):
         return super().__getstate__() | {"format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state.pop("format", 1))
+        check_format(number := state.pop("format", 1))
+        state = state | {"_is_of_format_1": True} if number == 1 else state
         super().__setstate__(type(self)().get_params() | state)  # a parameter newer than the pickle has its default
 
     def _terms(self, X: np.ndarray) -> RowTerms:
@@ -66,6 +68,7 @@ class _Estimator(BaseEstimator):
     def _solve(self, estimate: Any, X: np.ndarray, used: np.ndarray, **options: Any) -> Any:
         """Fit the `used` columns under their names, so that warnings and errors give those."""
         self._used, labels = used, self._labels()
+        self.__dict__.pop("_is_of_format_1", None)
         options |= {name: getattr(self, name) for name in ("algorithm", "ridge", "tol", "max_iter")}
         solution = estimate({labels[j]: X[:, j] for j in np.flatnonzero(used)}, **options)
         self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
@@ -316,6 +319,17 @@ class LinearDiscriminant(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Dis
         between = np.sqrt(self.priors_)[:, None] * (self._mean - centre) @ whiten
         classes, _, axes = np.linalg.svd(between, full_matrices=False)
         return ((filled - centre) @ whiten @ axes.T * np.where(classes[0] > 0, -1, 1))[:, : self._n_features_out]
+
+
+def _may_transform(estimator: LinearDiscriminant) -> bool:
+    """A program may tell a classifier from a transformer by this method, and its stored estimators must not switch."""
+    if hasattr(estimator, "_is_of_format_1"):
+        raise AttributeError("This estimator was stored before it could transform. Fit it again.")
+    return True
+
+
+# Outside the class, because scikit-learn wraps the method as the class is made.
+setattr(LinearDiscriminant, "transform", available_if(_may_transform)(LinearDiscriminant.transform))  # noqa: B010
 
 
 def _against_first(scores: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from mvnjax.analysis.iterative import iterate
 from mvnjax.analysis.job import Job
 from mvnjax.analysis.options import resolve
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.inference.relations import LIMIT_RIDGE, THIN
+from mvnjax.inference.relations import LIMIT_RIDGE, THIN, Reduction, find_relations
 from mvnjax.memory import require_memory
 from mvnjax.results.estimate import Estimate
 from mvnjax.solvers.dper import pairwise_on_host
@@ -32,6 +32,11 @@ def estimate(job: Job) -> Estimate:
 def _limit(job: Job, stopped: Estimate) -> Estimate:
     """The estimate as the ridge goes to 0. A solver stops at a singular matrix with its other entries unfinished."""
     ridge, variances = max(job.ridge, LIMIT_RIDGE * job.sample.n), job.sample.variances
+    if not job.ridge and (rest := Reduction(job.sample, find_relations(job.sample, stopped.cov))).n_spare:
+        part = estimate(dataclasses.replace(job, sample=rest.sample, start=None))
+        mean, cov = rest.restored(part.mean, part.cov)
+        if part.status in ("converged", "singular"):
+            return Estimate(mean, cov, stopped.info, None, None, part.n_iter, "singular", part.trace, limit=ridge)
     start = stopped.mean, stopped.cov + THIN * np.diag(variances)
     found = iterate(dataclasses.replace(job, choice=resolve("em", max_iter=_LIMIT_STEPS), ridge=ridge, start=start))
     if not np.isfinite(found.loglik or np.nan):

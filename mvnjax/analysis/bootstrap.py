@@ -11,7 +11,7 @@ from mvnjax.analysis.job import Job
 from mvnjax.analysis.options import resolve
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, SingularCovarianceError
-from mvnjax.inference.relations import find_relations, is_collinear, thin_directions
+from mvnjax.inference.relations import Reduction, find_relations, is_collinear, thin_directions
 from mvnjax.patterns.sample import Sample
 from mvnjax.progress import Progress
 from mvnjax.results.diagnosis import involved
@@ -25,6 +25,7 @@ class Resamples(NamedTuple):
     covs: np.ndarray  # (m, p, p)
     converged: np.ndarray
     collinear: bool = False  # the estimates are limits, and their thin directions are relations
+    has_maximum: bool = True  # of the whole table
 
 
 def bootstrap(
@@ -38,16 +39,21 @@ def bootstrap(
     with np.errstate(all="ignore"):
         whole = estimate(job)
     relations = find_relations(sample, whole.cov) if whole.limit and is_collinear(sample, whole.cov) else []
-    if relations:
-        ridge, job = whole.limit, dataclasses.replace(job, start=(whole.mean, whole.cov))
+    rest = Reduction(sample, relations) if relations else None
+    unresolved = len(relations) - rest.n_spare if rest else 0
+    if rest:
         notes.append(MVNWarning(f"Found {involved(sample, relations)} collinear. The draws keep that relation."))
+        job = dataclasses.replace(job, sample=rest.sample)
+    if rest and unresolved:
+        start = whole.mean[:, rest.kept], whole.cov[np.ix_(rest.kept, rest.kept)]
+        ridge, job = whole.limit, dataclasses.replace(job, start=start)
 
     def fit_each(weights: np.ndarray, ridge: float, progress: bool) -> Resamples:
         found = _fit_each(dataclasses.replace(job, ridge=ridge), weights, progress)
-        if relations:  # rounding may stop such a fit, which is sound unless it has lost another dimension
-            thin = [len(thin_directions(sample, cov)) if np.isfinite(cov).all() else np.inf for cov in found.covs]
-            found.converged[:] = np.array(thin) <= len(relations)
-        return found
+        if unresolved:  # rounding may stop such a fit, which is sound unless it has lost another dimension
+            thin = [len(thin_directions(job.sample, cov)) if np.isfinite(cov).all() else np.inf for cov in found.covs]
+            found.converged[:] = np.array(thin) <= unresolved
+        return Resamples(weights, *rest.restored(found.means, found.covs), found.converged) if rest else found
 
     found, first = fit_each(weights, ridge, progress), len(notes)
     remedies = (
@@ -62,11 +68,11 @@ def bootstrap(
             )
             notes.append(MVNWarning(note))
             again = fit_each(n * rng.dirichlet(np.ones(n), len(failed)), prior, False)
-            for field, replacement in zip(found[:-1], again[:-1], strict=True):
+            for field, replacement in zip(found[:4], again[:4], strict=True):
                 field[failed] = replacement
     if count := np.count_nonzero(~found.converged):
         raise SingularCovarianceError(f"{count} resamples cannot be fitted. Drop columns, or raise ridge=.")
-    return found._replace(collinear=bool(relations)), notes
+    return found._replace(collinear=bool(relations), has_maximum=whole.status == "converged"), notes
 
 
 def _fit_each(job: Job, weights: np.ndarray, progress: bool) -> Resamples:

@@ -75,6 +75,7 @@ def multiple_impute(
             for own, means, cov in zip(fits.weights, fits.means, fits.covs, strict=True):
                 weights[model.fitted_rows] = own
                 tables.append(model.decode(*drawer.draw(means, cov, weights, rng)))
+        tables._converged = fits.has_maximum
         notes += [*more, *model.impossible_signs()]
     tables.warnings, tables._holes = issue(notes), model.holes
     tables._layout = {v.label: (model.target.columns.index(v.label), isinstance(v, Levels)) for v in model.variables}

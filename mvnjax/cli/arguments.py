@@ -49,31 +49,49 @@ def _parser() -> argparse.ArgumentParser:
         help="auto finds the maximum, nlm reproduces R's mvnmle, and dper is pairwise (default: auto)",
     )
     _add_ridge(fit)
-    fit.add_argument("--weights", metavar="COLUMN", help="a column of frequencies")
+    fit.add_argument(
+        "--weights", metavar="COLUMN", help="a column of frequencies, or with --se survey of sampling weights"
+    )
     fit.add_argument("--group", metavar="COLUMN", help="a column of class labels: each class gets its own mean")
     fit.add_argument("--unequal-cov", action="store_true", help="with --group, also its own covariance")
     fit.add_argument(
         "--se",
         nargs="?",
         const="observed",
-        choices=["observed", "expected", "sandwich"],
+        choices=["observed", "expected", "sandwich", "survey"],
         help="add standard errors (observed, unless another kind is named)",
     )
     fit.add_argument("--tol", type=float, help="the distance from the maximum to stop at, in standard deviations")
     fit.add_argument("--max-iter", type=int, metavar="N", help="the most iterations")
 
-    mcar = command("mcar", "test whether cells are missing completely at random (Little's test)", "the patterns")
+    mcar = command(
+        "mcar", "test whether cells are missing completely at random (Little's test, and predictors)", "the patterns"
+    )
     mcar.add_argument("--alpha", type=float, default=0.05, help="the level of the test (default: 0.05)")
     command("patterns", "show which cells are missing together", "the patterns and the coverage")
 
-    impute = command("impute", "fill the missing cells", "the filled cells of the two most incomplete columns")
+    impute = command("impute", "fill the missing cells", "the filled cells beside the observed ones")
     impute.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help=".csv, .tsv, .xlsx or .parquet (default: standard output)"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="text, .xlsx, .parquet, .sav or .dta (default: standard output)",
     )
     impute.add_argument(
         "--draws", type=int, metavar="M", help="draw M tables at random, written as NAME_1.csv, NAME_2.csv, ..."
     )
     impute.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+    impute.add_argument("--stacked", action="store_true", help="write the draws as one long table")
+    kinds = {
+        "log": "positive, skewed columns",
+        "ordinal": "columns of ordered levels",
+        "nominal": "columns of categories",
+    }
+    for kind, columns in kinds.items():
+        impute.add_argument(f"--{kind}", action="append", default=[], metavar="A,B", help=f"{columns} to draw as such")
+    impute.add_argument("--bounds", action="append", default=[], metavar="A=LOW:HIGH", help="either may be empty")
+    impute.add_argument("--group", metavar="COLUMN", help="a column of labels: each group gets its own means")
     _add_ridge(impute)
     return parser
 
@@ -85,7 +103,7 @@ def _add_ridge(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
-    about = "CSV, TSV, xlsx, Parquet, SAS, SPSS or Stata; - reads text from standard input"
+    about = "CSV, TSV, xlsx, Parquet, SAS, SPSS or Stata, also compressed; - reads text from standard input"
     source.add_argument("file", nargs="?", metavar="FILE", help=about)
     source.add_argument("--example", choices=EXAMPLES, help="a shipped table in place of FILE")
     add = parser.add_argument_group("reading the file (what is not given is found from the file)").add_argument
@@ -97,3 +115,4 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as utf-8 or cp1250")
     add("--header-line", type=int, metavar="N", help="the line with the column names, or 0 if there is none")
+    add("--rows", type=int, metavar="N", help="how many rows are data, above any totals or notes")

@@ -2,27 +2,31 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from mvnjax.data.design import MVNDesign
+from mvnjax.data.files.labels import settle_levels
 from mvnjax.data.files.reader import Chunk, TableFile
-from mvnjax.data.files.source import ReadOptions
+from mvnjax.data.files.source import ReadOptions, option
 from mvnjax.data.frames import Labelled
 from mvnjax.data.labels import encode
-from mvnjax.patterns.sample import Sample
+from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.patterns.sample import Sample, dropped_rows
 from mvnjax.patterns.stream import Accumulator
+from mvnjax.patterns.table import Table
 from mvnjax.progress import Progress
+from mvnjax.wording import named
 
 QUIET_SECONDS = 2.0  # shorter work shows no progress
 
 
 def open_file(args: Namespace) -> TableFile:
     options = ReadOptions(**{field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)})
-    return TableFile(args.file, options, getattr(args, "weights", None), getattr(args, "group", None))
+    return TableFile(args.file, options)
 
 
 def _chunks(file: TableFile, bounded: bool) -> Iterator[Chunk]:
@@ -38,23 +42,80 @@ def load_table(file: TableFile) -> Labelled:
     return file.join(list(_chunks(file, bounded=False)))[0]
 
 
+def load_columns(file: TableFile, group: str | None) -> tuple[Labelled, dict[Hashable, np.ndarray]]:
+    """The numbers, and the columns of labels with None for a missing cell. The `group` must have none."""
+    table, _, labels = file.join(list(_chunks(file, bounded=False)))
+    columns = {file.names[j]: own for j, own in zip(file.label_positions, labels, strict=True)}
+    for name, own in columns.items():
+        if name == group:
+            _check_classes(file, _first_rows(own))
+            continue
+        columns[name], doubt = settle_levels(own, file.vocabulary, file.source.decimal or ".")
+        if doubt:
+            is_level = doubt in set(columns[name])
+            how = (
+                f"a level. If it means missing, give {option('na', doubt)}"
+                if is_level
+                else "missing. If not, rename it"
+            )
+            file.notes.append(MVNWarning(f"In {named([name])}, {doubt!r} was taken for {how}."))
+    return table, columns
+
+
 def load_sample(file: TableFile, keep_rows: bool) -> tuple[Sample, np.ndarray | None]:
     """The sample and its classes. A file of more than one chunk is kept only as sums, if that will do."""
     chunks = _chunks(file, bounded=not keep_rows)
     first = list(islice(chunks, None if keep_rows else 2))
     if keep_rows or len(first) == 1:
         rows, weights, labels = file.join(first)
-        classes, numbers = (None, None) if labels is None else encode(labels)
-        return Sample.of(MVNDesign(rows), weights, numbers, 1 if classes is None else len(classes)), classes
-    sums = Accumulator(len(file.columns))
-    seen: dict[Any, int] = {}
-    for values, weights, labels in chain(first, chunks):
-        numbers = (
-            None if labels is None else np.array([seen.setdefault(label, len(seen)) for label in labels], np.int32)
+        if not labels:
+            return Sample.of(MVNDesign(rows), weights), None
+        _check_classes(file, _first_rows(labels[0]))
+        classes, numbers = encode(labels[0])
+        return Sample.of(MVNDesign(rows), weights, numbers, len(classes)), classes
+    return _streamed(file, first[0].values.shape[1], chain(first, chunks))
+
+
+def _streamed(file: TableFile, width: int, chunks: Iterator[Chunk]) -> tuple[Sample, np.ndarray | None]:
+    sums, n, empty = Accumulator(width), 0, 0
+    first_rows: dict[Any, int] = {}
+    for values, weights, labels in chunks:
+        numbers, is_empty = None, np.isnan(values).all(1)
+        if labels:
+            first_rows |= {label: n + row for label, row in _first_rows(labels[0]).items() if label not in first_rows}
+            position = {label: number for number, label in enumerate(first_rows)}
+            numbers = np.array([position[label] for label in labels[0]], np.int32)
+        n, empty = n + len(values), empty + int(np.count_nonzero(is_empty if weights is None else weights[is_empty]))
+        if width:
+            sums.add(*Table(values, weights, numbers).select(~is_empty if is_empty.any() else slice(None))[:3])
+    table, classes = sums.table(), None
+    table = table._replace(values=table.values[:, file.kept], offset=np.asarray(table.offset)[file.kept])
+    if first_rows:
+        _check_classes(file, first_rows)
+        classes, rank = encode(np.fromiter(first_rows, object))
+        table = table._replace(classes=rank[table.classes])
+    sample = Sample.of_sums(table, file.columns, max(1, len(first_rows)))
+    sample.notes += [dropped_rows(empty)] * bool(empty)
+    return sample, classes
+
+
+def _first_rows(labels: np.ndarray) -> dict[Any, int]:
+    return dict(zip(labels[::-1].tolist(), range(len(labels) - 1, -1, -1), strict=True))
+
+
+def _check_classes(file: TableFile, first_rows: dict[Any, int]) -> None:
+    """Among other words, NA or - may be a class. Among numbers it is a missing label."""
+    spelled = [label for label in first_rows if isinstance(label, str) and file.vocabulary.is_missing(label)]
+    has_words = any(label is not None and file.vocabulary.is_word(label) for label in first_rows)
+    if absent := [row for label, row in first_rows.items() if label is None or (label in spelled and not has_words)]:
+        place = file.source.where(min(absent))
+        raise ValidationError(f"The class label on {place} is missing. Label every row, or remove that one.")
+    if spelled:
+        note = (
+            f"Took {spelled[0]!r} for a class. If it means missing, remove its rows; {option('na')} would refuse them."
         )
-        sums.add(values, weights, numbers)
-    table = sums.table()
-    if not seen:
-        return Sample.of_sums(table, file.columns), None
-    classes, rank = encode(np.fromiter(seen, object))
-    return Sample.of_sums(table._replace(classes=rank[table.classes]), file.columns, len(classes)), classes
+        file.notes.append(MVNWarning(note))
+
+
+def is_long(values: np.ndarray) -> bool:
+    return values.size * values.shape[1] > 5e7

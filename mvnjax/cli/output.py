@@ -3,9 +3,12 @@
 import json
 import re
 import sys
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
+import mvnjax
 from mvnjax.report import Report, printable
 
 # The library's messages name Python's arguments; here they become flags.
@@ -15,6 +18,9 @@ _FLAGS: dict[str, Any] = {
     ),
     r"([Rr]aise) max_iter": r"\1 --max-iter",
     r"Drop (it|a column|columns|what is never observed)": r"Drop \1 with --exclude",
+    r"bounds=, or the kind 'log' in kinds=": "--bounds or --log",
+    r"in kinds=": "in --nominal",
+    r"Use missingness_predictors": "See the predictors",
     r"equal_cov=True": "a shared covariance",
     r" \(\w+= in Python\)": "",
 }
@@ -30,9 +36,9 @@ def tell(kind: str, text: str) -> None:
     print(f"mvnjax: {kind}: {printable(for_shell(text))}", file=sys.stderr)
 
 
-def show(result: Report | dict[str, Any], warnings: Iterable[object]) -> None:
+def show(result: Report | dict[str, Any], notes: Iterable[object]) -> None:
     """Print a result. Its warnings also go to standard error, unless they would then show twice."""
-    texts = list(map(str, warnings))
+    texts = list(map(str, notes))
     if isinstance(result, dict):
         text = json.dumps(result | {"warnings": texts}, allow_nan=False)
     else:
@@ -42,3 +48,18 @@ def show(result: Report | dict[str, Any], warnings: Iterable[object]) -> None:
             tell("warning", warning)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def draw(target: Path | None, p: int, panels: list[Callable[[Any], Any]]) -> None:
+    if target is None:
+        return
+    from matplotlib.figure import Figure
+
+    from mvnjax.data.files.writer import atomically
+
+    width, height = mvnjax.plot.figure_size(p)
+    figure = Figure((width * len(panels), height), layout="constrained")
+    for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        panel(axes)
+    with atomically(target) as output, warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
+        figure.savefig(output, format=target.suffix[1:].lower(), dpi=120)

@@ -41,8 +41,8 @@ class MVNDesign(Stored):
     def from_datasource(cls, source: Any, *, columns: Sequence[Hashable] | None = None, **options: Any) -> "MVNDesign":
         """From a data frame, a mapping of names to columns, or a file.
 
-        A file may be delimited text, xlsx, Parquet, or a SAS, SPSS or Stata file, and "-" is standard
-        input. Its columns of text are left out with a warning. How it is laid out is found from the
+        A file may be delimited text, xlsx, Parquet, or a SAS, SPSS or Stata file, also compressed, and "-" is
+        standard input. Its columns of text are left out with a warning. How it is laid out is found from the
         file; where that is ambiguous, the error names the option that settles it.
 
         Args:
@@ -50,7 +50,8 @@ class MVNDesign(Stored):
             columns: The columns to use, in this order.
             **options: For a file: `exclude` (columns to leave out), `na` (more spellings of a missing
                 cell, such as `[-999]`), `sheet` (a name, or a number from 1), `delimiter`, `decimal`
-                (`"."` or `","`), `encoding`, and `header_line` (from 1, or 0 for no header).
+                (`"."` or `","`), `encoding`, `header_line` (from 1, or 0 for no header), and `rows` (how many
+                are data, if a total or note below them is misjudged).
         """
         if not isinstance(source, str | os.PathLike):
             if options:

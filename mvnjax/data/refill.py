@@ -8,6 +8,8 @@ import numpy as np
 from mvnjax.data.frames import Labelled, column_labels, is_pandas, other_frame
 from mvnjax.data.series import cells, is_series
 
+COUNTERS = "draw", "row"
+
 
 def refill(table: Labelled, filled: np.ndarray, every_column: bool = False) -> Any:
     """The table's container with `filled` in its missing cells. Complete columns are not touched."""
@@ -44,14 +46,14 @@ def taken(column: Any, rows: np.ndarray) -> Any:
     return column.take(rows) if is_series(column) or hasattr(column, "to_pylist") else column[rows]
 
 
-def stacked(tables: Sequence[Any], counters: tuple[str, str]) -> Any:
+def stacked(tables: Sequence[Any]) -> Any:
     """The tables one below another, with two first columns that number the tables and their rows from 1."""
     first, labels = tables[0], column_labels(tables[0])
     n = len(next(iter(first.values())) if isinstance(first, Mapping) else first)
     numbers = np.indices((len(tables), n)).reshape(2, -1) + 1
     if labels is None:
         return np.column_stack([*numbers, np.concatenate(tables)])
-    added = {unused_name(name, labels): column for name, column in zip(counters, numbers, strict=True)}
+    added = {unused_name(name, labels): column for name, column in zip(COUNTERS, numbers, strict=True)}
     if isinstance(first, Mapping):
         return added | {label: np.concatenate([cells(table[label]) for table in tables]) for label in labels}
     if is_pandas(first):

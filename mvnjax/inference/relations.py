@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.engines.arrays import one_hot
+from mvnjax.engines.arrays import one_hot, ratio, symmetric
 from mvnjax.patterns.sample import Sample
 
 LIMIT_RIDGE = 1e-9  # per row; too weak to show in an entry, and strong enough to leave the solver seven digits
@@ -18,6 +18,8 @@ _INVOLVED = 1e-3  # of a relation's largest coefficient
 class Relation(NamedTuple):
     columns: np.ndarray
     spread: float  # of the rows that observe them all, around it, in standard deviations; NaN if too few do
+    coefficients: np.ndarray  # of the columns, in their own units
+    constants: np.ndarray  # what that sum comes to in each class
 
     @property
     def is_exact(self) -> bool:
@@ -44,7 +46,7 @@ def find_relations(sample: Sample, cov: np.ndarray) -> list[Relation]:
         basis -= np.outer(basis[:, pivot], row)
         basis[i] = row
     supports = (np.flatnonzero(np.abs(row) > _INVOLVED * np.abs(row).max()) for row in basis)
-    return [Relation(columns, _spread(sample, columns)) for columns in supports]
+    return [_tried(sample, columns) for columns in supports]
 
 
 def is_collinear(sample: Sample, cov: np.ndarray) -> bool:
@@ -52,13 +54,49 @@ def is_collinear(sample: Sample, cov: np.ndarray) -> bool:
     return all(relation.is_exact or relation.is_near for relation in find_relations(sample, cov))
 
 
-def _spread(sample: Sample, columns: np.ndarray) -> float:
-    table = sample.table._replace(values=sample.table.values[:, columns])
-    values, weights, classes, _ = table.select(np.flatnonzero(~np.isnan(table.values).any(1)))
+def _tried(sample: Sample, columns: np.ndarray) -> Relation:
+    """The closest relation among the rows that observe all these columns."""
+    table, sd = sample.table._replace(values=sample.table.values[:, columns]), np.sqrt(sample.variances[columns])
+    values, weights, classes, offset = table.select(np.flatnonzero(~np.isnan(table.values).any(1)))
     weights = np.ones(len(values)) if weights is None else weights
-    present, numbers = np.unique(np.zeros(len(values)) if classes is None else classes, return_inverse=True)
-    if len(values) < len(present) + len(columns):
-        return np.nan
-    membership, values = one_hot(numbers, len(present)) * weights, values - values[0]
-    within = (values - (membership @ values / membership.sum(1)[:, None])[numbers]) / np.sqrt(sample.variances[columns])
-    return float(np.linalg.svd(within * np.sqrt(weights / weights.sum())[:, None], compute_uv=False)[-1])
+    classes = np.zeros(len(values), int) if classes is None else classes
+    if len(values) < len(np.unique(classes)) + len(columns):
+        return Relation(columns, np.nan, np.empty(0), np.empty(0))
+    membership, first = one_hot(classes, sample.n_classes) * weights, values[0]
+    means = np.asarray(ratio(membership @ (values - first), membership.sum(1)[:, None]))
+    within = (values - first - means[classes]) / sd * np.sqrt(weights / weights.sum())[:, None]
+    _, spreads, axes = np.linalg.svd(within, full_matrices=False)
+    centres = means + first + np.broadcast_to(offset, sample.p)[columns]
+    return Relation(columns, float(spreads[-1]), axes[-1] / sd, centres @ (axes[-1] / sd))
+
+
+class Reduction:
+    """A sample without the columns that add nothing: those in an exact relation, seen only where its others are.
+
+    Fitting the rest is ordinary work, and the limit follows from it.
+    """
+
+    def __init__(self, sample: Sample, relations: list[Relation]) -> None:
+        matrix, self._constants = np.eye(sample.p), np.zeros((sample.n_classes, sample.p))
+        spare, used = np.zeros(sample.p, bool), np.zeros(sample.p, bool)
+        for columns, _, coefficients, constants in (one for one in relations if one.is_exact):
+            missing = sample.runs.missing[:, columns]
+            implied = np.flatnonzero((missing == missing.any(1, keepdims=True)).all(0) & ~used[columns])
+            if len(implied) and len(columns) > 1 and not spare[columns].any():
+                k = implied[np.abs(coefficients * np.sqrt(sample.variances[columns]))[implied].argmax()]
+                matrix[columns[k], columns] = -coefficients / coefficients[k]
+                self._constants[:, columns[k]], spare[columns[k]], used[columns] = (
+                    constants / coefficients[k],
+                    True,
+                    True,
+                )
+        self.kept, self.n_spare = np.flatnonzero(~spare), int(spare.sum())
+        self._matrix, self._noise = matrix[:, self.kept], np.diag(LIMIT_RIDGE * sample.variances * spare)
+        offset = np.broadcast_to(sample.table.offset, sample.p)[self.kept]
+        table = sample.table._replace(values=sample.table.values[:, self.kept], offset=offset)
+        labels = tuple(sample.columns[j] for j in self.kept)
+        self.sample = Sample(table, labels, None, sample.n_classes) if self.n_spare else sample
+
+    def restored(self, mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An estimate for all the columns, or a stack of them."""
+        return mean @ self._matrix.T + self._constants, symmetric(self._matrix @ cov @ self._matrix.T) + self._noise

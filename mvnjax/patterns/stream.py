@@ -21,9 +21,7 @@ class Accumulator:
         self._merged_cells = self._waiting_cells = 0
 
     def add(self, values: np.ndarray, weights: np.ndarray | None = None, classes: np.ndarray | None = None) -> None:
-        if not len(values):
-            return
-        for j in np.flatnonzero(np.isnan(self._offset)):
+        for j in np.flatnonzero(np.isnan(self._offset) & bool(len(values))):
             self._offset[j] = values[np.isnan(values[:, j]).argmin(), j]
         weights = np.ones(len(values)) if weights is None else weights
         self._parts.append(Table(values - self._offset, weights, classes))

@@ -12,8 +12,8 @@ from test_files import FORMS
 
 import mvnjax
 from mvnjax import datasets, mlest
-from mvnjax.cli import commands, main
-from mvnjax.data.files import stored, text
+from mvnjax.cli import main
+from mvnjax.data.files import parquet, text
 
 X = table()
 FRAME = pd.DataFrame(X, columns=list("abcd"))
@@ -49,7 +49,7 @@ def test_groups_and_weights_whole_or_streamed(run, monkeypatch, suffix, streamed
     getattr(frame, f"to_{suffix}")(f"big.{suffix}", index=False)
     if streamed:
         monkeypatch.setattr(text, "_CHARACTERS_AT_ONCE", 20_000)
-        monkeypatch.setattr(stored, "CELLS_AT_ONCE", 2000)
+        monkeypatch.setattr(parquet, "CELLS_AT_ONCE", 2000)
         monkeypatch.setattr("mvnjax.data.files.reader.TableFile.join", None)
     found = run(f"fit big.{suffix} --weights w --group g --json")
     want = mvnjax.mlest_grouped(frame.drop(columns="w"), "g", weights=frame["w"])
@@ -59,7 +59,7 @@ def test_groups_and_weights_whole_or_streamed(run, monkeypatch, suffix, streamed
 
 def test_mcar_and_patterns(run):
     assert round(run("mcar --example airquality --json")["statistic"], 3) == 35.106
-    assert "35.106 on 14 df" in run("mcar --example airquality")
+    assert "35.106 on 14 df" in run("mcar --example airquality") and "Month where Ozone is missing" in run.out
     assert run("patterns --example airquality --json")["patterns"][1]["missing_columns"] == ["Ozone"]
 
 
@@ -85,7 +85,7 @@ def test_no_convergence_has_its_own_status(run):
         ("impute t.csv -o t.csv", "never overwritten"),
         ("impute t.csv -o link.csv", "never overwritten"),
         ("impute t.csv -o nowhere/f.csv", "folder that exists"),
-        ("impute t.csv -o f.sav", "Cannot write .sav"),
+        ("impute t.csv -o f.rds", "Cannot write .rds"),
         ("impute t.csv --draws 3", "need -o"),
         ("impute t.csv --draws 0 -o f.csv", "from 1 up"),
     ],
@@ -130,7 +130,8 @@ def test_impute_between_formats_keeps_text_as_text(run, source, target):
     readers = {"csv": pd.read_csv, "tsv": pd.read_table, "xlsx": pd.read_excel, "parquet": pd.read_parquet}
     result = readers[target](f"out.{target}")
     assert_allclose(result[list("abcd")], mlest(X).impute(), rtol=1e-9)
-    assert list(result["note"]) == notes
+    guarded = source != "csv" and target in ("csv", "tsv")
+    assert list(result["note"]) == ["'" * (guarded and note[0] == "=") + note for note in notes]
     if target == "xlsx":
         assert {cell.data_type for cell in openpyxl.load_workbook("out.xlsx").active["E"]} == {"s"}
 
@@ -142,12 +143,12 @@ def test_impute_to_standard_output_and_with_draws(run):
 
 
 def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
-    def fail(table, filled, missing, file, suffix):
+    def fail(table, numbers, fills, file, suffix):
         file.write(b"half")
         raise OSError("No space left on device")
 
     (tmp_path / "f.csv").write_text("old")
-    monkeypatch.setattr(commands, "write_filled", fail)
+    monkeypatch.setattr("mvnjax.cli.impute.write_filled", fail)
     run("impute t.csv -o f.csv", 2)
     assert (tmp_path / "f.csv").read_text() == "old" and sorted(os.listdir()) == ["f.csv", "t.csv"]
 

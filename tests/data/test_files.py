@@ -139,7 +139,11 @@ def test_standard_input(monkeypatch):
         (CLEAN.replace("NA", "n.d."), "'n.d.' on line 4, column 'b'.*--na", {"na": ["N.D."]}),
         ("cm,g,s\n".join([HEAD + "\n", BODY]), "Lines 1 and 2.*--header-line", {"header_line": 1}),
         (with_column("d", ["1", "<0.5", "<0.5", "<0.5", "<0.5"]), "'<0.5' on line 3, column 'd'", {"exclude": ["d"]}),
-        (with_column("d", ["5%", "6%", "7%", "8%", "9%"]), "'5%' on line 2.*--exclude", {"columns": NAMES}),
+        (
+            with_column("d", ["5%", "6%", "0.07", "8%", "9%"]),
+            "'5%' on line 2 and '0.07' on line 4.*--exclude",
+            {"columns": NAMES},
+        ),
     ],
 )
 def test_a_message_names_the_option_that_settles_it(read, content, message, options):

@@ -2,6 +2,7 @@
 
 import codecs
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from mvnjax.errors import ValidationError
@@ -25,12 +26,21 @@ def evident_encoding(path: Path) -> str | None:
     if abs(even - odd) > len(start) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     if start.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"%PDF")) or even + odd > len(start) / 8:
-        raise ValidationError("This is not a text file. Unpack it, or save the table as CSV, xlsx or Parquet.")
+        raise ValidationError("This is not a text file. Save the table as CSV, xlsx or Parquet.")
     return None
 
 
-def is_utf8(blocks: Iterable[bytes]) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
+def likely_encoding(path: Path) -> str:
+    """Latin-1 is the last resort: it may show the wrong letters, but reads any bytes and writes them back."""
+    for encoding in "utf-8", "cp1252":
+        with path.open("rb") as file:
+            if decodes(iter(partial(file.read, 2**19), b""), encoding):
+                return encoding
+    return "latin-1"
+
+
+def decodes(blocks: Iterable[bytes], encoding: str = "utf-8") -> bool:
+    decoder = codecs.getincrementaldecoder(encoding)()
     try:
         for block in blocks:
             decoder.decode(block[:1] if block.isascii() else block)  # one byte shows a character cut short

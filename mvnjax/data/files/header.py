@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvnjax.data.files.cells import Vocabulary, to_number
+from mvnjax.data.files.cells import Vocabulary, tidy, to_number, without_unit
+from mvnjax.data.files.labels import is_numbered_like, is_odd
 from mvnjax.data.files.source import option
 from mvnjax.errors import ValidationError
 from mvnjax.wording import counted
@@ -20,7 +21,7 @@ class Record(NamedTuple):
 
     @property
     def is_blank(self) -> bool:
-        return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in self.cells)
+        return all(map(_is_empty, self.cells))
 
 
 class Header(NamedTuple):
@@ -39,6 +40,17 @@ def find_header(records: Sequence[Record], vocabulary: Vocabulary, header_line: 
     """`records` are the first ones that are not blank."""
     if not records:
         raise ValidationError("The file is empty. Export the table again.")
+    used = max(max(j for j, cell in enumerate(record.cells) if not _is_empty(cell)) for record in records) + 1
+    header = _find([record._replace(cells=record.cells[:used]) for record in records], vocabulary, header_line)
+    spare = usual_width([record for record in records if record.line >= header.first_line]) - len(header.names)
+    return header._replace(names=header.names + [""] * spare)  # for trailing delimiters
+
+
+def _is_empty(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def _find(records: Sequence[Record], vocabulary: Vocabulary, header_line: int | None) -> Header:
     width = usual_width([record for record in records if record.line >= (header_line or 0)] or records)
     kinds = np.zeros((len(records), width), int)  # 1 for a number, −1 for a word
     for row, record in zip(kinds, records, strict=True):
@@ -59,9 +71,7 @@ def find_header(records: Sequence[Record], vocabulary: Vocabulary, header_line: 
     like_data = np.array([len(record.cells) >= width for record in records]) & (numbers > 0) & (words == 0)
     solid = like_data & (2 * numbers > numeric.sum())
     if header_line is None:
-        at = _guess(
-            records, like_header[: (solid if solid.any() else like_data).argmax()], words == numeric.sum(), numeric
-        )
+        at = _guess(_Top(records, kinds, numeric), like_header[: (solid if solid.any() else like_data).argmax()])
     elif header_line == 0:
         at = None
     elif (at := next((i for i, record in enumerate(records) if record.line == header_line), None)) is None:
@@ -75,7 +85,9 @@ def find_header(records: Sequence[Record], vocabulary: Vocabulary, header_line: 
         and not numbers[first] > words[first]
     ):
         first += 1
-    while header_line and first + 1 < len(records) and like_header[first]:
+    while header_line and first + 1 < len(records) and like_header[first]:  # units, or a survey's questions
+        if numbers[first] or _Top(records, kinds, numeric).is_respondent(first):
+            break
         first += 1
     skipped = first - (at is not None)
     notes = [f"Skipped {counted(skipped, 'line')} of text above the data."] * bool(skipped)
@@ -84,49 +96,119 @@ def find_header(records: Sequence[Record], vocabulary: Vocabulary, header_line: 
     if at is None:
         notes += ["Found no header, so the columns are called V1, V2, …"] * (header_line is None)
         return Header([f"V{j + 1}" for j in range(width)], records[first].line, (), notes)
-    names = _names(records[at], records[first:], width)
+    names = _names(records[at], records[first:], width, vocabulary)
     labelled = next((j for j in range(width) if names[j] or kinds[first:, j].any()), 0)
     return Header(names, records[first].line, () if names[labelled] else (labelled,), notes)
 
 
-def _guess(
-    records: Sequence[Record], like_header: np.ndarray, all_words: np.ndarray, numeric: np.ndarray
-) -> int | None:
+class _Top(NamedTuple):
+    """The first records, for asking whether one of them is like the data below it."""
+
+    records: Sequence[Record]
+    kinds: np.ndarray  # 1 for a number, −1 for a word
+    numeric: np.ndarray  # of each column
+
+    def _below(self, at: int, j: int, kind: int) -> list[Any]:
+        """Without the last rows, which may be totals."""
+        rows = range(at + 1, max(at + 4, 3 * len(self.records) // 4))
+        whole = (i for i in rows if i < len(self.records) and len(self.records[i].cells) == len(self.numeric))
+        return [self.records[i].cells[j] for i in whole if self.kinds[i, j] == kind]
+
+    def _labels(self, at: int) -> list[tuple[Any, list[Any]]]:
+        """The record's cell in the first column of text, with those below it."""
+        cells, columns = self.records[at].cells, np.flatnonzero(~self.numeric).tolist()
+        found = ((cells[j], self._below(at, j, -1)) for j in columns if len(cells) == len(self.numeric))
+        return [(cell, below) for cell, below in found if len(below) > 2][:1]
+
+    def is_respondent(self, at: int) -> bool:
+        """Whether its words are answers, such as "refused", and not names or units."""
+        if any(is_numbered_like(*label) for label in self._labels(at)):
+            return True
+        cells, columns = self.records[at].cells, np.flatnonzero(self.numeric & (self.kinds[at] == -1)).tolist()
+        own = [cells[j] for j in columns if j < len(cells)]
+        answers = {cell for j in columns for cell in self._below(at + 1, j, -1)}
+        return len(set(own)) == 1 and (own[0] in answers or (len(own) > 1 and (self.kinds[at] == 1).any()))
+
+    def may_name_columns(self, at: int, is_first: bool) -> bool:
+        """Whether a row of numbers is more like months, years or doses than like the rows below it."""
+        cells, columns = self.records[at].cells, np.flatnonzero(self.numeric & (self.kinds[at] == 1)).tolist()
+        if len(columns) < 2 or len(cells) != len(self.numeric) or (self.kinds[at, self.numeric] < 0).any():
+            return False
+        own = _as_floats([cells[j] for j in columns])
+        odd = any(_is_empty(cell) or is_odd(cell, below) for cell, below in self._labels(at))
+        if any(is_numbered_like(*label) for label in self._labels(at)) or not (np.diff(own) > 0).all():
+            return False
+        strange = [_is_strange(value, _as_floats(self._below(at, j, 1))) for value, j in zip(own, columns, strict=True)]
+        unlike = 2 * sum(strange) > len(strange)
+        if not is_first:
+            return unlike and (odd or not all(map(str.strip, (str(cell or "") for cell in self.records[at - 1].cells))))
+        return odd or unlike or (len(columns) == self.numeric.sum() and not (own % 1).any() and _are_labels(own))
+
+
+def _as_floats(cells: list[Any]) -> np.ndarray:
+    bare = (without_unit(tidy(cell))[0] if isinstance(cell, str) else repr(float(cell)) for cell in cells)
+    return np.array([to_number(text, ".") or to_number(text, ",") or 0.0 for text in bare])
+
+
+@np.errstate(all="ignore")
+def _is_strange(value: float, column: np.ndarray) -> bool:
+    """Far outside the column, or whole where it has fractions."""
+    if len(column) < 3:
+        return False
+    far = max(column.min() - value, value - column.max()) > np.ptp(column) / 2
+    return bool(far or (value % 1 == 0 and (column % 1 > 0).mean() > 0.8))
+
+
+def _guess(top: _Top, like_header: np.ndarray) -> int | None:
     """The position of the header: the last line of words above the data."""
+    records, kinds, numeric = top
     settle = f"Give the header's line, or 0 for none, with {option('header_line')}."
     if like_header.any():
         at = int(np.flatnonzero(like_header)[-1])
         above, own = records[at - 1], records[at]
-        rival = at and all_words[at - 1] and above.line == own.line - 1 and len(above.cells) == len(own.cells)
-        if rival and numeric.sum() > 1:
+        adjacent = own.line - above.line <= max(1, len(above.text.splitlines())) and len(above.cells) == len(own.cells)
+        as_full = abs(kinds[at - 1]).sum() >= max(2, abs(kinds[at]).sum() - 1)
+        if at and adjacent and like_header[at - 1] and as_full:
             raise ValidationError(f"Lines {above.line} and {own.line} both look like the header. {settle}")
-        return at
-    at = next(i for i, record in enumerate(records) if len(record.cells) == len(numeric))
-    texts = [str(cell).strip() for cell, is_numeric in zip(records[at].cells, numeric, strict=True) if is_numeric]
-    if len(texts) > 1 and texts[not texts[0] :] == [str(j) for j in range(len(texts) - (not texts[0]))]:
-        if len(texts) > 2:
+        if top.is_respondent(at):
+            raise ValidationError(f"Line {own.line} may be the header, or a row with words for numbers. {settle}")
+        if at + 1 == len(records) or not top.may_name_columns(at + 1, is_first=False):
+            return at
+        at += 1
+    else:
+        at = next(i for i, record in enumerate(records) if (kinds[i] == 1).any())
+        at = next((i for i in range(at, len(records)) if len(records[i].cells) == len(numeric)), at)
+        texts = [str(cell).strip() for cell, is_numeric in zip(records[at].cells, numeric, strict=False) if is_numeric]
+        counts = len(texts) > 1 and texts[not texts[0] :] == [str(j) for j in range(len(texts) - (not texts[0]))]
+        if counts and len(texts) > 2:
             return at  # pandas' default names
-    elif not all(text.isdigit() for text in texts) or not _are_labels([to_number(text, ".") for text in texts]):
-        return None
+        if not (counts or top.may_name_columns(at, is_first=True)):
+            return None
     raise ValidationError(f"Line {records[at].line} may be a header of numbers, or the first row of data. {settle}")
 
 
-def _are_labels(numbers: list[Any]) -> bool:
+def _are_labels(numbers: np.ndarray) -> bool:
     """Such as 1, 2, 3, 4 or years."""
     steps = set(np.diff(numbers))
     years = all(1900 <= number <= 2100 for number in numbers)
     return bool(steps) and min(steps) > 0 and (years or (len(steps) == 1 and len(numbers) > 3))
 
 
-def _names(header: Record, rows: Sequence[Record], width: int) -> list[str]:
+def _names(header: Record, rows: Sequence[Record], width: int, vocabulary: Vocabulary) -> list[str]:
     names = ["" if cell is None else unicodedata.normalize("NFC", str(cell)).strip() for cell in header.cells]
     names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes it
     if len(names) == width + 1 and (not names[-1] or names[0] == "#"):
         names = names[1:] if names[-1] else names[:-1]
     if len(names) == width - 1:
-        if Record(0, [row.cells[-1] for row in rows]).is_blank:
+        # The name that is left out is that of R's row names, or that of a last column.
+        firsts, lasts = zip(*((row.cells[0], row.cells[-1]) for row in rows), strict=True)
+        are_names = len(set(firsts)) == len(rows) and all(
+            str(c).strip().isdigit() or vocabulary.is_word(c) for c in firsts
+        )
+        is_remark = 2 * sum(map(_is_empty, lasts)) > len(rows)
+        if all(map(_is_empty, lasts)) or (is_remark and not are_names):
             return [*names, ""]
-        if len({row.cells[0] for row in rows}) == len(rows):
+        if are_names and not is_remark:
             return ["", *names]
     if len(names) != width:
         raise ValidationError(

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mvnjax.data.files.cells import USUAL_SPELLINGS
-from mvnjax.data.files.encoding import is_utf8
+from mvnjax.data.files.encoding import decodes
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 
@@ -49,11 +50,11 @@ class QuickParser(NamedTuple):
                     sep=r"\s+" if self.delimiter == SPACES else self.delimiter,
                     header=None,
                     dtype=dict.fromkeys(self.as_text, object) or None,
-                    na_values=USUAL_SPELLINGS,
+                    na_values=self._missing(),
                     keep_default_na=False,
                     decimal=self.decimal,
                     skipinitialspace=padded,
-                    **options,
+                    **options | ({} if _parses_exactly() else {"float_precision": "round_trip"}),
                 )
             except (ValueError, OverflowError):
                 return None
@@ -65,19 +66,44 @@ class QuickParser(NamedTuple):
         misread = [j for j in frame if j not in self.as_text and not _is_numbers_or_text(frame[j])]
         return self._replace(as_text=[*self.as_text, *misread])._parse(source, blocks, **options) if misread else frame
 
+    def _missing(self) -> Any:
+        """In a column of text, NA may be a word."""
+        by_column = ((j, [""] if j in self.as_text else USUAL_SPELLINGS) for j in range(self.width))
+        return dict(by_column) if self.as_text else USUAL_SPELLINGS
+
     def _count(self, block: bytes, padded: bool) -> float:
         """The delimiters outside quotes, or with spaces the cells. NaN if pandas would misread the block."""
-        if b"\0" in block or not is_utf8([block]):
+        if b"\0" in block or not decodes([block]):
             return np.nan
         quoted = b'"' in block
         if (not padded and b' "' in block) if quoted else self.delimiter == self.decimal:
             return np.nan
-        bare = b"x".join(block.split(b'"')[::2]) if quoted else block
+        parts = block.split(b'"') if quoted else [block]
+        if (
+            quoted
+            and re.search(b"[\r\n]", b"".join(parts[1::2]))
+            and re.search(lone_quote(self.delimiter).encode(), block)
+        ):
+            return np.nan
+        bare = b"x".join(parts[::2])
         return len(bare.split()) if self.delimiter == SPACES else count_byte(bare, self.delimiter)
 
     def _has_blank_row(self, block: bytes) -> bool:
         mark = re.escape(self.delimiter)
         return bool(re.search(rf'[\r\n][ \t"]*{mark}[ \t"{mark}]*[\r\n]'.encode(), b"\n" + block + b"\n"))
+
+
+@cache
+def _parses_exactly() -> bool:
+    """The default parser of older pandas is quick, but often wrong in the last bits."""
+    numbers = np.sin(np.arange(1, 41)) * np.logspace(-20, 20, 40)
+    return bool((pd.read_csv(io.StringIO("\n".join(map(repr, numbers.tolist()))), header=None)[0] == numbers).all())
+
+
+def lone_quote(delimiter: str) -> str:
+    """A pattern for a cell that is one quotation mark, as a ditto mark is."""
+    edge = rf"[^{re.escape(delimiter)}\r\n\t ]"
+    return rf'(?<!{edge})"(?!{edge})'
 
 
 def count_byte(block: bytes, character: str) -> int:

@@ -1,15 +1,9 @@
 """From a file of any format to numbers, with nothing misread in silence."""
 
 import codecs
-import contextlib
 import os
-import re
-import shutil
-import sys
 import tempfile
-import unicodedata
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,230 +11,260 @@ import numpy as np
 import pandas as pd
 
 from mvnjax.data.files.cells import Parsed, Vocabulary, find_decimal
+from mvnjax.data.files.containers import SHEETS, plain_file
+from mvnjax.data.files.footer import MOST_ROWS, Footer
+from mvnjax.data.files.labels import read_labels
+from mvnjax.data.files.parquet import ParquetSource
+from mvnjax.data.files.sheet import SheetSource
 from mvnjax.data.files.source import ReadOptions, Source, option
-from mvnjax.data.files.stored import STATISTICAL, ParquetSource, SheetSource, StatisticalSource
+from mvnjax.data.files.statistical import STATISTICAL, StatisticalSource
+from mvnjax.data.files.tally import Tally
 from mvnjax.data.files.text import TextSource
 from mvnjax.data.frames import Labelled, as_rows, choose_columns
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.threads import threaded_map
-from mvnjax.wording import named
+from mvnjax.wording import counted, named
 
+PARQUET = (".parquet", ".pq")
 _WORTH_THREADS = 200_000  # rows
 _BY_SUFFIX: dict[str, Callable[..., Source]] = {
-    **dict.fromkeys((".xlsx", ".xlsm"), SheetSource),
-    **dict.fromkeys((".parquet", ".pq"), ParquetSource),
+    **dict.fromkeys(SHEETS, SheetSource),
+    **dict.fromkeys(PARQUET, ParquetSource),
     **dict.fromkeys(STATISTICAL, StatisticalSource),
 }
 
 
 class Chunk(NamedTuple):
-    values: np.ndarray
+    values: np.ndarray  # of every column that may yet turn out to hold numbers
     weights: np.ndarray | None
-    labels: np.ndarray | None
-
-
-@dataclass
-class _Tally:
-    """What one column has held so far."""
-
-    numbers: int = 0
-    words: int = 0
-    marked: int = 0
-    distinct: int = 0
-    first_word: tuple[int, Any] | None = None  # its row and itself
-    counting_from: float | None = None  # while every cell is its row's position plus this
-
-    def add(self, parsed: Parsed, column: pd.Series, start: int) -> None:
-        values = parsed.values
-        self.numbers += int(np.count_nonzero(values == values))
-        self.words, self.marked = self.words + len(parsed.words), self.marked + parsed.n_marked
-        self.distinct += parsed.n_distinct
-        if len(parsed.words) and self.first_word is None:
-            self.first_word = start + int(parsed.words[0]), column.iloc[parsed.words[0]]
-        first = values[0] if start == 0 else self.counting_from
-        ends_fit = first is not None and values[-1] == first + start + len(values) - 1
-        counting = ends_fit and (values == values[-1] - np.arange(len(values))[::-1]).all()
-        self.counting_from = first if counting else None
-
-    @property
-    def is_text(self) -> bool:
-        """All words, or varied words among which a number is a rare accident."""
-        numbers = self.numbers + self.marked
-        return self.words > 0 and (numbers == 0 or 5 * numbers < min(self.words, 5 * self.distinct))
+    labels: list[np.ndarray]  # one array of objects for each column of labels
 
 
 class TableFile:
-    """A file's columns of numbers. `columns` is known after the first chunk, and `notes` after the last.
+    """A file's columns of numbers. Which those are, and the `notes`, are known once `chunks` has ended.
 
     Args:
         path: The file, or "-" for standard input.
         options: What to read, and what settles an ambiguous file.
-        weights: The name of a column of weights.
-        labels: The name of a column of class labels.
     """
 
-    def __init__(
-        self, path: str | os.PathLike[str], options: ReadOptions, weights: str | None = None, labels: str | None = None
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], options: ReadOptions) -> None:
         self.vocabulary, self.options = Vocabulary(options.na), options
+        self._spool: tempfile.TemporaryDirectory | None = None
         try:
             codecs.lookup(options.encoding or "utf-8")
-            local = self._rereadable(path)
+        except LookupError as error:
+            raise ValidationError(f"Cannot decode the file ({error}). Give the right {option('encoding')}.") from None
+        try:
+            local = plain_file(path, self._folder)
             self.source = _BY_SUFFIX.get(local.suffix.lower(), TextSource)(local, options, self.vocabulary)
         except OSError as error:
             raise ValidationError(
                 f"Cannot read {os.fspath(path)!r}: {error.strerror or error}. Check the path."
             ) from None
-        except (LookupError, UnicodeError) as error:
-            raise ValidationError(f"Cannot decode the file ({error}). Give the right {option('encoding')}.") from None
         self.names: list[Hashable] = [name or f"V{j + 1}" for j, name in enumerate(self.source.names)]
-        self._weights, self._labels = (
-            None if name is None else self._positions([name])[0] for name in (weights, labels)
-        )
-        self._candidates = self._choose_candidates()
-        self.positions: list[int] = []
+        self.select()
+
+    def _folder(self) -> Path:
+        self._spool = self._spool or tempfile.TemporaryDirectory()
+        return Path(self._spool.name)
+
+    def select(
+        self,
+        weights: str | None = None,
+        labels: Sequence[str] = (),
+        among: Sequence[str] | None = None,
+        holes: bool = False,
+    ) -> None:
+        """Say what the next `chunks` will read.
+
+        Args:
+            weights: The name of a column of weights.
+            labels: The names of columns to read as categories.
+            among: The only other columns to look at.
+            holes: Only which cells are missing matters, so an empty column counts, and so does text that was asked for.
+        """
+        self._weights, self._holes = None if weights is None else self.find([weights])[0], holes
+        self.label_positions = self.find(labels)
+        aside = {self._weights, *self.label_positions, *self.find(self.options.exclude)}
+        self._chosen = among is None and self.options.columns is not None
+        if self._chosen or among is not None:
+            self._candidates = [
+                j for j in self.find(self.options.columns if among is None else among) if j not in aside
+            ]
+        else:
+            self._candidates = [j for j in range(len(self.names)) if j not in aside and j not in self.source.row_names]
+        self.tallies: dict[int, Tally] = {}
+        self.positions: list[int] = []  # of the columns of numbers
+        self.kept: list[int] = []  # where those stand in a chunk
         self.notes: list[MVNWarning] = []
+        self.n = 0  # rows of data; any footer comes after them
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
         return tuple(self.names[j] for j in self.positions)
 
-    def _rereadable(self, path: str | os.PathLike[str]) -> Path:
-        """The path of a regular file with the same bytes: a pipe can be read only once."""
-        if path != "-" and Path(path).is_file():
-            return Path(path)
-        self._spool = tempfile.TemporaryDirectory()
-        copy = Path(self._spool.name, "input")
-        with (
-            copy.open("wb") as target,
-            contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as pipe,
-        ):
-            shutil.copyfileobj(pipe, target)
-        return copy
-
-    def _positions(self, wanted: Any) -> list[int]:
-        """A string that is no column's name may list several, with commas."""
+    def find(self, wanted: Any) -> list[int]:
+        """Columns by name. A string that is no column's name may list several, with commas."""
         wanted = [wanted] if isinstance(wanted, str) else wanted
         names = [
             part for name in wanted for part in ([name] if name in self.names else map(str.strip, str(name).split(",")))
         ]
         return [self.names.index(name) for name in choose_columns(self.names, names)] if names else []
 
-    def _choose_candidates(self) -> list[int]:
-        aside = {self._weights, self._labels, *self._positions(self.options.exclude)}
-        if self.options.columns is not None:
-            return [j for j in self._positions(self.options.columns) if j not in aside]
-        return [j for j in range(len(self.names)) if j not in aside and j not in self.source.row_names]
-
     def chunks(self, bounded: bool = True) -> Iterator[Chunk]:
         """Read the file once. For a caller that keeps every row, memory that is not `bounded` is quicker."""
-        parsed_columns = self._candidates + ([] if self._weights is None else [self._weights])
-        tallies, start = {j: _Tally() for j in parsed_columns}, 0
-        for frame in self.source.frames([] if self._labels is None else [self._labels], bounded):
-            if frame.empty:
-                continue
-            if self.source.decimal is None:
-                self.source.decimal = self.options.decimal or find_decimal(
-                    frame.iloc[:1000, parsed_columns].to_numpy(object).flat
-                )
-            parsed = self._parse(frame, tallies, start)
-            if start == 0:
-                self._choose_positions(tallies)
-            for j, tally in tallies.items():
-                used = j in self.positions or j == self._weights
-                if tally.words if used else tally.numbers and not tally.is_text:
-                    raise self._stray_word(j, tally)
-            values = as_rows([parsed[j].values for j in self.positions])
-            weights = None if self._weights is None else self._checked_weights(parsed[self._weights].values, start)
-            yield Chunk(
-                values, weights, None if self._labels is None else self._checked_labels(frame[self._labels], start)
-            )
-            start += len(frame)
-        if start == 0:
+        self.tallies = {j: Tally() for j in [*self._candidates, self._weights] if j is not None}
+        self.n, notes, open_columns = 0, [], []
+        for frame, is_last in self._pieces(bounded):
+            parsed, end = self._parse(frame, is_last)
+            if end < len(frame):
+                notes.append(self._about_footer(frame, end))
+            if self.n == 0:
+                open_columns = [j for j in self._candidates if self._chosen or not self.tallies[j].is_text]
+            if end > 0:
+                yield self._chunk(frame.iloc[:end], {j: own.part(0, end) for j, own in parsed.items()}, open_columns)
+            self.n += end
+        if self.n == 0:
             raise ValidationError("The file has no rows of data.")
-        self.notes = [MVNWarning(text) for text in self.source.notes + self._remarks(tallies, start)]
+        if (row := next(iter(self.source.ragged), self.n)) < self.n:
+            raise ValidationError(self.source.ragged[row])
+        notes += self._choose_positions(open_columns)
+        self.notes = [MVNWarning(text) for text in self.source.notes + notes]
 
-    def _parse(self, frame: pd.DataFrame, tallies: dict[int, _Tally], start: int) -> dict[int, Parsed]:
-        """The numbers of each tallied column, which are added to its tally."""
-        columns = {j: frame[j] for j in tallies}
+    def _pieces(self, bounded: bool) -> Iterator[tuple[pd.DataFrame, bool]]:
+        """The source's frames, joined so that the last one holds any footer and some rows above it."""
+        ready: pd.DataFrame | None = None
+        waiting: list[pd.DataFrame] = []
+        for frame in self.source.frames(self.label_positions, bounded):
+            waiting += [frame] * (not frame.empty)
+            if sum(map(len, waiting)) > 2 * MOST_ROWS:
+                if ready is not None:
+                    yield ready, False
+                ready, waiting = joined(waiting), []
+        if last := [ready] * (ready is not None) + waiting:
+            yield joined(last), True
+
+    def _parse(self, frame: pd.DataFrame, is_last: bool) -> tuple[dict[int, Parsed], int]:
+        """The numbers of each tallied column, and how many of the frame's rows are data. Those are tallied."""
+        if self.source.decimal is None:
+            cells = frame.iloc[:1000, list(self.tallies)].to_numpy(object).flat
+            self.source.decimal = self.options.decimal or find_decimal(cells)
+        columns, rows = {j: frame[j] for j in self.tallies}, self.options.rows
+        end = len(frame) if rows is None else int(np.clip(rows - self.n, 0, len(frame)))
+        sure = max(0, end - MOST_ROWS) if is_last and rows is None else end
 
         def parse(j: int) -> tuple[int, Parsed]:
-            parsed = self.vocabulary.parse(columns[j], self.source.decimal or ".")
-            tallies[j].add(parsed, columns[j], start)
+            parsed = self.vocabulary.parse(columns[j], self.source.decimal or ".", self._chosen or j == self._weights)
+            self.tallies[j].add(parsed.part(0, sure), columns[j], self.n)
             return j, parsed
 
-        return dict(threaded_map(parse, columns) if len(frame) > _WORTH_THREADS else map(parse, columns))
+        parsed = dict(threaded_map(parse, columns) if len(frame) > _WORTH_THREADS else map(parse, columns))
+        if sure < end:
+            ragged = [row - self.n for row in self.source.ragged]
+            end = Footer(frame, parsed, self.tallies, self.vocabulary, ragged).start()
+            for j, tally in self.tallies.items():
+                tally.add(parsed[j].part(sure, end), columns[j].iloc[sure:], self.n + sure)
+        return parsed, end
 
-    def join(self, chunks: list[Chunk]) -> tuple[Labelled, np.ndarray | None, np.ndarray | None]:
+    def _chunk(self, frame: pd.DataFrame, parsed: dict[int, Parsed], columns: list[int]) -> Chunk:
+        numbers = [parsed[j].values for j in columns]
+        if self._holes:
+            numbers = [np.where(np.isin(np.arange(len(frame)), parsed[j].words), 0, parsed[j].values) for j in columns]
+        weights = None if self._weights is None else parsed[self._weights].values
+        if weights is not None and (bad := ~(weights >= 0)).any():
+            self._check_cells(self._weights)
+            place = self.source.where(self.n + int(bad.argmax()))
+            raise ValidationError(f"The weight on {place} is missing or negative. Give a row weight 0 to leave it out.")
+        labels = [read_labels(frame[j], self.vocabulary, self.source.decimal or ".") for j in self.label_positions]
+        return Chunk(as_rows(numbers) if numbers else np.empty((len(frame), 0)), weights, labels)
+
+    def join(self, chunks: list[Chunk]) -> tuple[Labelled, np.ndarray | None, list[np.ndarray]]:
         """The whole table, its weights and its labels."""
-        values, weights, labels = (
-            parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts)
-            for parts in zip(*chunks, strict=True)
-        )
-        return Labelled(values, self.columns, pd.DataFrame(values, columns=self.columns, copy=False)), weights, labels
 
-    def _choose_positions(self, tallies: dict[int, _Tally]) -> None:
-        def is_spare(j: int) -> bool:
-            return tallies[j].is_text or not (self.source.names[j] or tallies[j].numbers or tallies[j].words)
+        def whole(parts: Sequence[Any]) -> Any:
+            return parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts)
 
-        self.positions = [j for j in self._candidates if self.options.columns is not None or not is_spare(j)]
-        if not self.positions:
+        values, weights, labels = zip(*chunks, strict=True)
+        table = whole([own if len(self.kept) == own.shape[1] else own.take(self.kept, 1) for own in values])
+        frame = pd.DataFrame(table, columns=self.columns, copy=False)
+        return Labelled(table, self.columns, frame), whole(weights), list(map(whole, zip(*labels, strict=True)))
+
+    def _choose_positions(self, open_columns: list[int]) -> list[str]:
+        """Settle which columns are measurements. Gives what there is to say of them and of the others."""
+        left: dict[str, list[Hashable]] = {}
+        self.positions, is_beside = [], False
+        for j in self._candidates:
+            tally, name = self.tallies[j], self.source.names[j]
+            is_beside = is_beside or bool(self.positions and not (name or tally.numbers or tally.words))
+            if not self._chosen and (why := self._why_left_out(j, is_beside)) is not None:
+                left.setdefault(why, []).append(self.names[j])
+                continue
+            if not (self._holes and tally.is_text):
+                self._check_cells(j)
+            self.positions.append(j)
+        if not self.positions and not self.label_positions:
             raise ValidationError(f"No column of numbers is left. The file has {named(self.names)}.")
-        choose_columns(list(self.columns), None)
+        self.find(self.columns)  # refuses a name that stands twice
+        place = {j: k for k, j in enumerate(open_columns)}
+        self.kept = [place[j] for j in self.positions]
+        notes = [f"Left out {named(names)}: {why}." for why, names in left.items() if why]
+        if not self._chosen and (labels := [j + 1 for j in self.source.row_names if j not in self.label_positions]):
+            notes.append(f"Left out the row names in {named(labels)}.")
+        for j in self.positions:
+            doubts = self.tallies[j].doubts(self.names[j])
+            notes += [self.source.remarks[j]] if j in self.source.remarks else doubts
+        return notes
 
-    def _stray_word(self, j: int, tally: _Tally) -> ValidationError:
-        column = named([self.names[j]])
+    def _why_left_out(self, j: int, is_beside: bool) -> str | None:
+        """None for a measurement, and empty for a column that needs no word."""
+        tally, has_name = self.tallies[j], bool(self.source.names[j])
+        if not (tally.numbers or tally.words):
+            return "" if not has_name else None if self._holes else "no cell has a value"
+        if (is_beside or not has_name) and 2 * (tally.numbers + tally.words) < self.n:
+            return f"a few cells beside the table. To use them, give {option('columns')}"
+        return "text, truth values or dates, not numbers" if tally.is_text or j in self.source.dates else None
+
+    def _check_cells(self, j: Any) -> None:
+        tally, column = self.tallies[j], named([self.names[j]])
+        leave = f"or leave the column out with {option('exclude')}."
+        if clash := tally.clashing_units():
+            one, other = (f"{str(cell)!r} on {self.source.where(row)}" for row, cell in clash)
+            raise ValidationError(f"Found {one} and {other} in {column}. Write all in one unit, {leave}")
         if tally.first_word is None:
-            return ValidationError(
-                f"Found numbers far down in {column}, which has no name. Name it, or use {option('exclude')}."
-            )
+            return
         row, word = tally.first_word
         remedy = f"If it marks a missing cell, give it to {option('na')}. Otherwise correct it"
         if isinstance(word, str) and self.vocabulary.is_number(word):
             remedy = f"The decimal mark is taken to be {self.source.decimal!r}. Set it with {option('decimal')}"
         elif row == 0:
             remedy = f"If that line is the header, say so with {option('header_line')}. {remedy}"
-        return ValidationError(
+        elif row >= self.n - MOST_ROWS > 0:
+            remedy = f"If the data end above it, give {option('rows', row)}. {remedy}"
+        raise ValidationError(
             f"Cannot read {str(word)[:60]!r} on {self.source.where(row)}, {column}, as a finite number. "
-            f"{remedy}, or leave the column out with {option('exclude')}."
+            f"{remedy}, {leave}"
         )
 
-    def _checked_weights(self, weights: np.ndarray, start: int) -> np.ndarray:
-        if (bad := ~(weights >= 0)).any():
-            place = self.source.where(start + int(bad.argmax()))
-            raise ValidationError(f"The weight on {place} is missing or negative. Give a row weight 0 to leave it out.")
-        return weights
-
-    def _checked_labels(self, column: pd.Series, start: int) -> np.ndarray:
-        codes, distinct = pd.factorize(column)
-        absent = np.array([*map(self.vocabulary.is_missing, distinct.tolist()), True])[codes]
-        if absent.any():
-            place = self.source.where(start + int(absent.argmax()))
-            raise ValidationError(f"The class label on {place} is missing. Label every row, or remove that one.")
-        return np.fromiter(map(_as_label, distinct.tolist()), object)[codes]
-
-    def _remarks(self, tallies: dict[int, _Tally], n: int) -> list[str]:
-        remarks = []
-        if text := [self.names[j] for j in self._candidates if j not in self.positions and tallies[j].words]:
-            remarks.append(f"Left out {named(text)}: text or dates, not numbers.")
-        if self.options.columns is None and (labels := [j + 1 for j in self.source.row_names]):
-            remarks.append(f"Left out the row names in {named(labels)}.")
-        for j in self.positions:
-            doubt = None
-            if n > 3 and tallies[j].counting_from is not None:
-                doubt = "count up by one, like a row number or ID"
-            if re.search(r"(?<![a-z])(date|datum)(?![a-z])", str(self.names[j]).lower()):
-                doubt = "may be dates that a spreadsheet saved as numbers"
-            if doubt:
-                remarks.append(
-                    f"The values of {named([self.names[j]])} {doubt}. "
-                    f"If they are no measurement, leave them out with {option('exclude')}."
-                )
-        return remarks
+    def _about_footer(self, frame: pd.DataFrame, end: int) -> str:
+        if self.options.rows is not None:
+            return f"Left out {counted(len(frame) - end, 'row')} below the first {self.options.rows:,}."
+        firsts = (next(filter(self.vocabulary.is_word, row), None) for row in frame.iloc[end:].to_numpy(object))
+        shown = ", ".join(repr(str(cell)[:40]) for cell in firsts if cell is not None)
+        return (
+            f"Left out the last {counted(len(frame) - end, 'row')}, from {self.source.where(self.n + end)}"
+            f"{f' ({shown})' * bool(shown)}: a total, mean or other summary of the rows above, or a note. "
+            f"If they are data, give {option('rows', self.n + len(frame))}."
+        )
 
 
-def _as_label(cell: Any) -> Any:
-    """Whole numbers as such, so that class 10 sorts after class 9."""
-    text = str(cell).strip()
-    whole = re.fullmatch(r"(-?(?:0|[1-9]\d*))(?:\.0+)?", text)
-    return int(whole[1]) if whole else unicodedata.normalize("NFC", text)
+def joined(frames: list[Any]) -> pd.DataFrame:
+    """A column whose type differs between the frames keeps each cell as it was."""
+    if len(frames) == 1:
+        return frames[0]
+    mixed = {
+        j: object
+        for j, kinds in enumerate(zip(*(frame.dtypes for frame in frames), strict=True))
+        if len(set(kinds)) > 1
+    }
+    return pd.concat([frame.astype(mixed) for frame in frames], ignore_index=True)

@@ -1,14 +1,16 @@
 """What every file format provides, and the options that settle what a file leaves open."""
 
 import abc
-from collections.abc import Collection, Hashable, Iterator, Sequence
+import re
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
 
 import pandas as pd
 
 from mvnjax.errors import ValidationError
-
-CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -23,15 +25,31 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     header_line: int | None = None
+    rows: int | None = None
 
     def __post_init__(self) -> None:
+        if self.rows is not None and not (isinstance(self.rows, Integral) and self.rows > 0):
+            raise ValidationError(f"{option('rows')} must be a whole number from 1 up, but got {self.rows!r}.")
         if self.decimal not in (None, ".", ","):
             raise ValidationError(f"{option('decimal')} must be '.' or ',', but got {self.decimal!r}.")
 
 
-def option(name: str) -> str:
+def option(name: str, value: object = "") -> str:
     """An option as both the command line and Python spell it."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
+    return f"--{name.replace('_', '-')} {value}".strip() + f" ({name}= in Python)"
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Each library has its own exceptions for a damaged file."""
+    try:
+        yield
+    except (ValidationError, MemoryError):
+        raise
+    except Exception as error:
+        is_encoding = isinstance(error, UnicodeError) or re.search("encoding|character set", str(error))
+        remedy = f"Give its {option('encoding')}." if is_encoding else "Export the table again."
+        raise ValidationError(f"Cannot read the file as {kind} ({error}). {remedy}") from error
 
 
 class Source(abc.ABC):
@@ -40,7 +58,11 @@ class Source(abc.ABC):
     names: list[str]  # "" for a column without one
     decimal: str | None = None  # None until the cells have shown it
     row_names: Collection[int] = ()  # the positions of columns that only label the rows
+    dates: Collection[int] = ()  # of those that hold dates as numbers
+    remarks: Mapping[int, str] = {}  # what to say of a column if it is used
+    ragged: Mapping[int, str] = {}  # the rows so far that are only text of another width, and the error if one is data
     notes: list[str]
+    path: Path
 
     @abc.abstractmethod
     def frames(self, as_text: Collection[int] = (), bounded: bool = True) -> Iterator[pd.DataFrame]:

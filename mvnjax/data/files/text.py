@@ -5,18 +5,20 @@ import contextlib
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Collection, Iterable, Iterator
-from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, AnyStr, TextIO
 
 import pandas as pd
 
-from mvnjax.data.files.cells import Vocabulary, find_decimal
-from mvnjax.data.files.encoding import evident_encoding, is_utf8
+from mvnjax.data.files.cells import Vocabulary, doubtful_point, find_decimal
+from mvnjax.data.files.encoding import evident_encoding, likely_encoding
+from mvnjax.data.files.footer import MOST_ROWS
 from mvnjax.data.files.header import Record, find_header, usual_width
-from mvnjax.data.files.quick import SPACES, QuickParser, count_byte
+from mvnjax.data.files.limits import check_lines, check_width
+from mvnjax.data.files.quick import SPACES, QuickParser, count_byte, lone_quote
 from mvnjax.data.files.source import ReadOptions, Source, option
 from mvnjax.errors import ValidationError
 from mvnjax.threads import threaded_map
@@ -26,35 +28,47 @@ _CHARACTERS_AT_ONCE, _MOST_THREADS = 2**23, 4
 _WHOLE_BYTES = 2**28  # a larger file is always read in blocks, which also shows progress
 _SCAN_BYTES = 2**19  # these stay in the cache while they are searched
 _HEAD_CHARACTERS, _HEAD_LINES, _HEAD_CELLS = 2**22, 1000, 1500
+_WIDEST_HEAD = 60_000  # cells; a very wide file is judged by fewer rows
 _DECIMAL_CELLS = 40_000  # the most that are searched for the decimal mark
 # A tab, semicolon or bar that splits every line alike is rarely there by chance.
 _DELIMITERS = {"\t": 4, ";": 4, "|": 4, ",": 1, SPACES: 1}
+_DITTO = "a lone quote, such as a ditto mark, joins it to the next; write the value out"
 _QUOTED = r'"(?:[^"]|"")*"'
 
 
 class TextSource(Source):
     def __init__(self, path: Path, options: ReadOptions, vocabulary: Vocabulary) -> None:
         self.path, self.notes = path, []
+        self.ragged: dict[int, str] = {}
+        self._vocabulary = vocabulary
         # ASCII reads alike in UTF-8 and Windows-1252, so it spares searching the whole file for now.
         self._known_encoding = options.encoding or evident_encoding(path)
-        lines = _first_lines(path, self._known_encoding or "utf-8")
+        check_lines(path)
+        lines = _first_lines(path, self._known_encoding or "latin-1")
         if not (self._known_encoding or all(map(str.isascii, lines))):
             lines = _first_lines(path, self.encoding)
         self.delimiter = _as_delimiter(options.delimiter) or _find_delimiter(lines, vocabulary)
+        _refuse_ditto_marks(lines)
         head = _head(lines, self.delimiter, _HEAD_CELLS)
+        check_width(max((len(record.cells) for record in head), default=0), options)
         self.names, self.first_line, self.row_names, notes = find_header(head, vocabulary, options.header_line)
         self.notes += notes
         self._above = lines[: self.first_line - 1]
-        cells = (cell for record in _sound(lines[len(self._above) :], self.delimiter) for cell in record.cells)
-        self.decimal = options.decimal or find_decimal(islice(cells, _DECIMAL_CELLS), self.delimiter != ";")
+        most = max(2, _DECIMAL_CELLS // len(self.names))
+        rows = [record.cells for record in islice(_sound(lines[len(self._above) :], self.delimiter), most)]
+        self.decimal = options.decimal or find_decimal(chain.from_iterable(rows), self.delimiter != ";")
+        if not options.decimal and self.decimal == "." and (cell := doubtful_point(rows, self.delimiter == ",")):
+            self.notes.append(
+                f"The point in {cell!r} was taken for a decimal one, but no cell shows that. "
+                f"If it separates thousands, give {option('decimal', ',')}."
+            )
 
     @property
     def encoding(self) -> str:
         if not self._known_encoding:
-            with self.path.open("rb") as file:
-                self._known_encoding = "utf-8" if is_utf8(iter(partial(file.read, _SCAN_BYTES), b"")) else "cp1252"
-            if self._known_encoding == "cp1252":
-                self.notes.append(f"The file is not UTF-8, so it was read as Windows-1252. See {option('encoding')}.")
+            self._known_encoding = likely_encoding(self.path)
+            if shown := {"cp1252": "Windows-1252", "latin-1": "Latin-1"}.get(self._known_encoding):
+                self.notes.append(f"The file is not UTF-8, so it was read as {shown}. See {option('encoding')}.")
         return self._known_encoding
 
     def records(self) -> Iterator[Record]:
@@ -76,7 +90,7 @@ class TextSource(Source):
     def _parse_whole(self, quick: QuickParser) -> pd.DataFrame | None:
         def blocks() -> Iterator[bytes]:
             with self.path.open("rb") as file:
-                file.seek(len("".join(self._above).encode(errors="surrogateescape")))
+                file.seek(len("".join(self._above).encode()))
                 yield from _blocks(file, b'"', _SCAN_BYTES)
 
         if self.path.stat().st_size > _WHOLE_BYTES or codecs.lookup(self._known_encoding or "utf-8").name != "utf-8":
@@ -86,29 +100,34 @@ class TextSource(Source):
     def _parse_blocks(self, quick: QuickParser) -> Iterator[pd.DataFrame]:
         def parse(text: str) -> tuple[pd.DataFrame | str, int]:
             """The block's rows, or its text if they need care, and its number of lines."""
-            block = text.encode(errors="surrogatepass")
+            block = text.encode(errors="replace")
             frame, lines = quick.block(block), count_byte(block, "\n")
             return text if frame is None else frame, lines + (b"\r" in block and len(re.findall(b"\r(?!\n)", block)))
 
         with _open(self.path, self.encoding) as file:
-            line = 1 + sum(1 for _ in islice(file, len(self._above)))
+            line, row, self.ragged = 1 + sum(1 for _ in islice(file, len(self._above))), 0, {}
             texts = (text.removeprefix("\ufeff") for text in _blocks(file, '"', _CHARACTERS_AT_ONCE))
             for rows, lines in threaded_map(parse, texts, _MOST_THREADS):
-                yield self._parse_carefully(rows, line) if isinstance(rows, str) else rows
-                line += lines
+                frame = self._parse_carefully(rows, line, row) if isinstance(rows, str) else rows
+                yield frame
+                line, row = line + lines, row + len(frame)
 
-    def _parse_carefully(self, block: str, first_line: int) -> pd.DataFrame:
-        width, rows = len(self.names), []
+    def _parse_carefully(self, block: str, first_line: int, first_row: int) -> pd.DataFrame:
+        width = len(self.names)
+        rows: list[list[str]] = []
         for record in _records(io.StringIO(block, newline=""), self.delimiter, first_line):
             if record.is_blank:
                 continue
             cells = record.cells
             if not (Record(0, cells[width:]).is_blank and not any(self.names[len(cells) :])):
-                raise ValidationError(
+                self.ragged[first_row + len(rows)] = (
                     f"Line {record.line} has {counted(len(cells), 'cell')}, but the table has {width} columns: "
                     f"{record.text.strip()[:60]!r}. Give every row a cell for each column (NA if it is missing), "
                     f"remove notes below the table, or give the separator with {option('delimiter')}."
                 )
+                if len(self.ragged) > MOST_ROWS or any(map(self._vocabulary.is_number, cells)):  # so it is no note
+                    raise ValidationError(next(iter(self.ragged.values())))
+                cells = [record.text.strip() if len(cells) > 1 else cells[0]]
             rows.append([*cells, *[""] * width][:width])
         return pd.DataFrame(rows, columns=range(width), dtype=object)
 
@@ -125,9 +144,14 @@ class TextSource(Source):
         return [match.span(1) for match in re.finditer(cell, body)]
 
 
-def _open(path: Path, encoding: str) -> TextIO:
-    """The text with its line ends as they are, and any undecodable byte kept for writing back."""
-    return path.open(encoding=encoding, errors="surrogateescape", newline="")
+@contextlib.contextmanager
+def _open(path: Path, encoding: str) -> Iterator[TextIO]:
+    """The text with its line ends as they are."""
+    try:
+        with path.open(encoding=encoding, newline="") as file:
+            yield file
+    except (LookupError, UnicodeError) as error:
+        raise ValidationError(f"Cannot decode the file ({error}). Give the right {option('encoding')}.") from None
 
 
 def _first_lines(path: Path, encoding: str) -> list[str]:
@@ -154,11 +178,28 @@ def _records(lines: Iterable[str], delimiter: str, line: int = 1) -> Iterator[Re
             text = "".join(taken)
             if len(taken) > 1 and text.count('"') % 2:
                 raise csv.Error("a quote is never closed")
+            if len(taken) > 1 and all(_has_ditto(one, delimiter, len(cells)) for one in (taken[0], taken[-1])):
+                raise csv.Error(_DITTO)
             yield Record(line, cells, text)
             line += len(taken)
             taken.clear()
     except csv.Error as error:
         raise ValidationError(f"Cannot read the row that begins on line {line}: {error}. Check its quotes.") from None
+
+
+def _refuse_ditto_marks(lines: list[str]) -> None:
+    """Among the first lines they would hide the delimiter, so each likely one is tried."""
+    for delimiter in (mark for mark in _DELIMITERS if mark != SPACES and any(line.count('"') % 2 for line in lines)):
+        try:
+            deque(_records(lines, delimiter), maxlen=0)
+        except ValidationError as error:
+            if _DITTO in str(error):
+                raise
+
+
+def _has_ditto(line: str, delimiter: str, width: int) -> bool:
+    """Whether the line is a whole row by itself, with a cell that is one quotation mark."""
+    return width > 1 and line.count(delimiter) >= width - 1 and bool(re.search(lone_quote(delimiter), line))
 
 
 def _sound(lines: list[str], delimiter: str) -> Iterator[Record]:
@@ -171,7 +212,7 @@ def _head(lines: list[str], delimiter: str, most_cells: int) -> list[Record]:
     head: list[Record] = []
     for record in _sound(lines, delimiter):
         head.append(record)
-        if len(head) > max(60, most_cells // len(record.cells)):
+        if len(head) > max(min(60, _WIDEST_HEAD // len(record.cells) + 4), most_cells // len(record.cells)):
             break
     return head
 

@@ -1,32 +1,37 @@
-"""Writing a file's table again with its missing cells filled, and everything else as it was."""
+"""Writing a file's table again with its missing cells filled, whole or not at all."""
 
-import codecs
 import contextlib
-import json
 import os
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import date
-from numbers import Real
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
 
-from mvnjax.data.files.quick import SPACES
-from mvnjax.data.files.reader import TableFile
-from mvnjax.data.files.stored import STATISTICAL, ParquetSource, SheetSource
+from mvnjax.data.files import convert, edits
+from mvnjax.data.files.fills import Fills
+from mvnjax.data.files.labelled import write_labelled
+from mvnjax.data.files.parquet import ParquetSource
+from mvnjax.data.files.reader import PARQUET, TableFile
+from mvnjax.data.files.sheet import SheetSource
 from mvnjax.data.files.text import TextSource
+from mvnjax.data.refill import COUNTERS, unused_name
 from mvnjax.errors import ValidationError
-from mvnjax.extras import require
 
-_DELIMITER_OF = {".csv": ",", ".tsv": "\t"}
-_UNWRITABLE = (*STATISTICAL, ".xls", ".xlsm", ".ods", ".json", ".gz", ".zip")
-_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+_DELIMITER_OF = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
+_ANY_TEXT = ("", ".txt", ".dat", ".data", ".out")
+_TYPED = (".xlsx", *PARQUET, ".sav", ".dta")
+
+
+def check_format(target: Path, table: TableFile) -> None:
+    own = [table.source.path.suffix.lower()] * isinstance(table.source, TextSource)
+    if target.suffix.lower() not in (*_DELIMITER_OF, *_ANY_TEXT, *_TYPED, *own):
+        raise ValidationError(f"Cannot write {target.suffix} files. Write .csv, .tsv, .xlsx, .parquet, .sav or .dta.")
 
 
 def check_target(target: Path, source: str | os.PathLike[str]) -> None:
@@ -36,11 +41,6 @@ def check_target(target: Path, source: str | os.PathLike[str]) -> None:
     with contextlib.suppress(OSError):
         if os.path.samestat(target.stat(), os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)):
             raise ValidationError(f"{str(target)!r} is the input, which is never overwritten. Choose another name.")
-
-
-def check_format(target: Path) -> None:
-    if target.suffix.lower() in _UNWRITABLE:
-        raise ValidationError(f"Cannot write {target.suffix} files. Write .csv, .tsv, .xlsx or .parquet.")
 
 
 @contextmanager
@@ -64,123 +64,44 @@ def atomically(target: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_filled(table: TableFile, filled: np.ndarray, missing: np.ndarray, file: BinaryIO, suffix: str) -> None:
-    """Write in the format that `suffix` names. The input's own format keeps the input's look."""
+def write_filled(table: TableFile, numbers: np.ndarray, fills: Fills, file: BinaryIO, suffix: str) -> list[str]:
+    """Write in the format that `suffix` names. The input's own format keeps the input's look. Gives any warnings.
+
+    `numbers` are the table's, as they were read.
+    """
     source, suffix = table.source, suffix.lower()
-    own: Callable[..., None] | None = None
+    if isinstance(source, SheetSource) and suffix == ".xlsx":
+        edits.edit_sheet(source, fills, file, [*table.positions, *table.label_positions], table.n)
+    elif isinstance(source, ParquetSource) and suffix in PARQUET:
+        edits.edit_parquet(source, fills, file, dict(zip(table.positions, numbers.T, strict=True)))
+    elif isinstance(source, TextSource) and suffix not in _TYPED and _keeps_delimiter(source, suffix):
+        edits.edit_text(source, fills, file)
+    else:
+        return _write(table, convert.filled_frame(table, fills, suffix not in _TYPED[1:]), file, suffix)
+    return []
+
+
+def write_stacked(table: TableFile, each: Sequence[Fills], file: BinaryIO, suffix: str) -> list[str]:
+    """All the filled tables as one, below one header."""
+    frame = pd.concat([convert.filled_frame(table, fills, with_footer=False) for fills in each], ignore_index=True)
+    for name, numbers in reversed(list(zip(COUNTERS, np.indices((len(each), table.n)) + 1, strict=True))):
+        frame.insert(0, unused_name(name, table.source.names), numbers.ravel())
+    return _write(table, frame, file, suffix.lower())
+
+
+def _keeps_delimiter(source: TextSource, suffix: str) -> bool:
+    """A CSV file may have semicolons or bars, or whatever the CSV file that it came from had."""
+    like_csv = source.delimiter in ";|" or source.path.suffix.lower() == ".csv"
+    return _DELIMITER_OF.get(suffix, source.delimiter) == source.delimiter or (suffix == ".csv" and like_csv)
+
+
+def _write(table: TableFile, frame: pd.DataFrame, file: BinaryIO, suffix: str) -> list[str]:
+    if suffix not in _TYPED:
+        return convert.write_text(frame, file, _DELIMITER_OF.get(suffix, ","), not isinstance(table.source, TextSource))
     if suffix == ".xlsx":
-        own, other = _edit_sheet if isinstance(source, SheetSource) else None, _new_sheet
-    elif suffix in (".parquet", ".pq"):
-        own, other = _edit_parquet if isinstance(source, ParquetSource) else None, _new_parquet
+        convert.write_sheet(frame, file)
+    elif suffix in PARQUET:
+        convert.write_parquet(frame, file)
     else:
-        delimiter = _DELIMITER_OF.get(suffix, ",")
-        if isinstance(source, TextSource):
-            changes = (
-                suffix != source.path.suffix.lower()
-                and suffix in _DELIMITER_OF
-                and source.delimiter in (SPACES, "\t", ",")
-            )
-            own = None if changes and source.delimiter != delimiter else _edit_text
-
-        def other(frame: pd.DataFrame, file: BinaryIO) -> None:
-            frame.to_csv(file, sep=delimiter, index=False, errors="replace")
-
-    if own is not None:
-        own(source, table.positions, filled, missing, file)
-    else:
-        other(_as_frame(table, filled, missing), file)
-
-
-def _edit_text(
-    source: TextSource, positions: list[int], filled: np.ndarray, missing: np.ndarray, file: BinaryIO
-) -> None:
-    rows, in_order = iter(range(len(filled))), np.argsort(positions)[::-1].tolist()
-    encode = codecs.getincrementalencoder(source.encoding)("surrogateescape").encode
-    for record in source.records():
-        text = record.text
-        if source.is_row(record) and any(holes := missing[row := next(rows)].tolist()):
-            spans = source.spans(text)
-            for j in (j for j in in_order if holes[j]):
-                number = repr(float(filled[row, j])).replace(".", source.decimal or ".")
-                start, end = spans[positions[j]]
-                text = text[:start] + (f'"{number}"' if source.delimiter in number else number) + text[end:]
-        file.write(encode(text))
-
-
-def _edit_sheet(
-    source: SheetSource, positions: list[int], filled: np.ndarray, missing: np.ndarray, file: BinaryIO
-) -> None:
-    """The workbook was loaded with values in place of formulas, so none is written."""
-    for row, j in np.argwhere(missing).tolist():
-        cell = source.sheet.cell(source.rows[row].line, positions[j] + 1)
-        if type(cell).__name__ == "MergedCell":
-            raise ValidationError(f"Cannot fill {cell.coordinate}, which is merged. Unmerge it, or write CSV.")
-        cell.value = float(filled[row, j])
-    source.workbook.save(file)
-
-
-def _edit_parquet(
-    source: ParquetSource, positions: list[int], filled: np.ndarray, missing: np.ndarray, file: BinaryIO
-) -> None:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    table = pq.read_table(source.path)
-    described = table.schema.pandas_metadata
-    for j in np.flatnonzero(missing.any(0)):
-        name = source.names[positions[j]]
-        table = table.set_column(positions[j], name, pa.array(filled[:, j]))
-        for column in described["columns"] if described else ():  # else pandas would cast it back to integers
-            column |= {"pandas_type": "float64", "numpy_type": "float64"} if column["field_name"] == name else {}
-    metadata = (table.schema.metadata or {}) | ({b"pandas": json.dumps(described)} if described else {})
-    pq.write_table(table.replace_schema_metadata(metadata), file)
-
-
-def _as_frame(table: TableFile, filled: np.ndarray, missing: np.ndarray) -> pd.DataFrame:
-    """The whole table, for another format. The columns that were not fitted keep their text."""
-    source = table.source
-    frame = pd.concat(source.frames(range(len(source.names))), ignore_index=True)
-    for j in frame:
-        cells = frame[j]
-        if j in table.positions:
-            k = table.positions.index(j)
-            whole = not missing[:, k].any() and (filled[:, k] % 1 == 0).all() and np.abs(filled[:, k]).max() < 2**53
-            frame[j] = (
-                cells
-                if cells.dtype.kind in "iu" and not missing[:, k].any()
-                else filled[:, k].astype(int if whole else float)
-            )
-    return frame.set_axis(source.names, axis=1)
-
-
-def _new_sheet(frame: pd.DataFrame, file: BinaryIO) -> None:
-    openpyxl = require("openpyxl", "excel", "Writing xlsx")
-    if len(frame) >= _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
-        raise ValidationError("The table is larger than a sheet can be. Write CSV or Parquet.")
-    workbook = openpyxl.Workbook(write_only=True)
-    sheet = workbook.create_sheet("Filled")
-
-    def cell(value: Any) -> Any:
-        if pd.isna(value) is True or isinstance(value, Real | date) and getattr(value, "tzinfo", None) is None:
-            return None if pd.isna(value) else value
-        # A sheet cannot hold control characters, except in this escaped form.
-        text = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
-        made = openpyxl.cell.WriteOnlyCell(sheet, text)
-        made.data_type = "s"  # text that begins with = stays text
-        return made
-
-    for row in (frame.columns, *frame.itertuples(index=False, name=None)):
-        sheet.append([cell(value) for value in row])
-    workbook.save(file)
-
-
-def _new_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
-    pa, pq = (require(name, "parquet", "Writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
-
-    def array(column: pd.Series) -> Any:
-        try:
-            return pa.array(column)
-        except pa.ArrowException:  # a sheet's column can mix kinds
-            return pa.array(column.map(str, na_action="ignore"))
-
-    pq.write_table(pa.table([array(frame.iloc[:, j]) for j in range(frame.shape[1])], names=list(frame.columns)), file)
+        write_labelled(frame, file, suffix[1:], table.source)
+    return []

@@ -1,0 +1,126 @@
+"""A filled table for another format, in which every cell means what it meant."""
+
+import re
+from datetime import date, time
+from numbers import Integral, Real
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+
+from mvnjax.data.files.cells import PLAIN, Vocabulary, distinct_cells
+from mvnjax.data.files.fills import Fill, Fills
+from mvnjax.data.files.reader import TableFile, joined
+from mvnjax.data.files.text import TextSource
+from mvnjax.errors import ValidationError
+from mvnjax.extras import require
+
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+_CODE = re.compile(r"\s*([-+]?(0[0-9]+|[0-9]{16,})|\+[0-9]+)\s*")  # a number would lose its zeros, digits or plus
+_FORMULA = re.compile(r"[=+\-@\t\r].", re.S)
+_ANY = Vocabulary(())
+
+
+def filled_frame(table: TableFile, fills: Fills, with_footer: bool) -> pd.DataFrame:
+    """The file's rows under its names. Text that spells plain numbers becomes numbers."""
+    source = table.source
+    whole = joined([frame for frame in source.frames(range(len(source.names))) if not frame.empty])
+    whole = whole if with_footer else whole.iloc[: table.n]
+    columns = {j: _column(table, j, whole[j], fills.get(j)) for j in whole}
+    return pd.DataFrame(columns).set_axis(source.names, axis=1)
+
+
+def _column(table: TableFile, j: int, cells: pd.Series, fill: Fill | None) -> pd.Series:
+    if fill is not None and fill.is_copy:
+        rows = np.arange(len(cells))
+        rows[fill.rows] = fill.values
+        cells, fill = cells.take(rows).reset_index(drop=True), None
+    if cells.dtype.kind in "iufbmM" and fill is None:
+        return cells
+    decimal = table.source.decimal or "."
+    parsed, distinct = _ANY.parse(cells, decimal), distinct_cells(cells)[1]
+    is_code = cells.dtype.kind != "f" and any(
+        isinstance(c, str | Integral) and _CODE.fullmatch(str(c)) for c in distinct
+    )
+    is_measured = j in table.positions
+    is_plain = (
+        isinstance(table.source, TextSource) and not parsed.part(0, table.n).words.size and set(parsed.units) <= {PLAIN}
+    )
+    own = cells.to_numpy(object, copy=True)
+    if (is_measured or is_plain) and not is_code:
+        unit = table.tallies[j].unit if is_measured else PLAIN
+        values = parsed.values.copy()
+        if fill is not None:
+            values[fill.rows] = fill.values
+        if unit == PLAIN and not len(parsed.words):
+            is_whole = (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+            return pd.Series(values.astype(int) if is_whole else values)
+        numbers = np.flatnonzero(np.isfinite(values))
+        own[numbers] = [value if unit == PLAIN else unit.format(value) for value in values[numbers].tolist()]
+    elif fill is not None:
+        own[fill.rows] = fill.values.tolist()
+    if isinstance(table.source, TextSource):
+        own[own == ""] = None
+    return pd.Series(own, dtype=object)
+
+
+def write_text(frame: pd.DataFrame, file: BinaryIO, delimiter: str, guard: bool) -> list[str]:
+    """With `guard`, text that a spreadsheet would run as a formula gets an apostrophe, as it would there."""
+    guarded = []
+
+    def safe(cell: Any) -> Any:
+        if not (isinstance(cell, str) and _FORMULA.match(cell)) or _ANY.is_number(cell):
+            return cell
+        guarded.append(cell)
+        return f"'{cell}"
+
+    if guard:
+        columns = (frame.iloc[:, j] for j in range(frame.shape[1]))
+        own = [
+            c if c.dtype.kind != "O" else pd.Series(np.fromiter(map(safe, c), object), dtype=object) for c in columns
+        ]
+        frame = pd.concat(own, axis=1).set_axis(list(map(safe, frame.columns)), axis=1)
+    frame.to_csv(file, sep=delimiter, index=False, errors="replace")
+    return [
+        f"Put an apostrophe before text such as {cell[:40]!r}, which would run as a formula." for cell in guarded[:1]
+    ]
+
+
+def write_sheet(frame: pd.DataFrame, file: BinaryIO) -> None:
+    openpyxl = require("openpyxl", "excel", "Writing xlsx")
+    if len(frame) >= _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
+        raise ValidationError("The table is larger than a sheet can be. Write CSV or Parquet.")
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet("Filled")
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value) is True:
+            return None
+        is_number = isinstance(value, Real) and abs(float(value)) < (1e15 if isinstance(value, Integral) else np.inf)
+        if is_number or (isinstance(value, date | time) and getattr(value, "tzinfo", None) is None):
+            return value
+        # A sheet cannot hold control characters, except in this escaped form.
+        text = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
+        made = openpyxl.cell.WriteOnlyCell(sheet, text)
+        made.data_type = "s"  # text that begins with = stays text
+        return made
+
+    for row in (frame.columns, *frame.itertuples(index=False, name=None)):
+        sheet.append([cell(value) for value in row])
+    workbook.save(file)
+
+
+def write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
+    pa, pq = (require(name, "parquet", "Writing Parquet") for name in ("pyarrow", "pyarrow.parquet"))
+
+    def array(column: pd.Series) -> Any:
+        try:
+            return pa.array(column)
+        except (pa.ArrowException, OverflowError):  # a sheet's column can mix kinds
+            return pa.array(as_text(column))
+
+    pq.write_table(pa.table([array(frame.iloc[:, j]) for j in range(frame.shape[1])], names=list(frame.columns)), file)
+
+
+def as_text(column: pd.Series) -> list[str | None]:
+    return [None if pd.isna(cell) is True else str(cell) for cell in column.tolist()]

@@ -1,0 +1,31 @@
+"""Reading Parquet files."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from mvnjax.data.files.cells import Vocabulary
+from mvnjax.data.files.limits import check_width
+from mvnjax.data.files.source import ReadOptions, Source, reading
+from mvnjax.extras import require
+
+CELLS_AT_ONCE = 2**20
+
+
+class ParquetSource(Source):
+    def __init__(self, path: Path, options: ReadOptions, vocabulary: Vocabulary) -> None:
+        self.path, self.notes = path, []
+        self._parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
+        with reading("Parquet"):
+            schema = self._parquet.read_schema(path)
+            index = (schema.pandas_metadata or {}).get("index_columns", [])
+        self.names = list(schema.names)
+        check_width(len(self.names), options)
+        self.row_names = [j for j, name in enumerate(self.names) if name in index]
+
+    def frames(self, as_text: Collection[int] = (), bounded: bool = True) -> Iterator[pd.DataFrame]:
+        with reading("Parquet"), self._parquet.ParquetFile(self.path, pre_buffer=False, buffer_size=2**20) as file:
+            for batch in file.iter_batches(max(1, CELLS_AT_ONCE // len(self.names))):
+                frame = batch.to_pandas(ignore_metadata=True, integer_object_nulls=bool(as_text))
+                yield frame.set_axis(range(len(self.names)), axis=1)
