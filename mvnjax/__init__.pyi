@@ -6,6 +6,7 @@ from .analysis.grouped import mlest_grouped as mlest_grouped
 from .analysis.mcar import little_mcar_test as little_mcar_test
 from .analysis.mcar import missingness_predictors as missingness_predictors
 from .analysis.mlest import mlest as mlest
+from .analysis.mmrm import mmrm as mmrm
 from .analysis.monotone import is_monotone as is_monotone
 from .analysis.monotone import mlest_monotone_closed_form as mlest_monotone_closed_form
 from .analysis.monotone import monotone_permutation as monotone_permutation
@@ -27,15 +28,19 @@ from .functional.density import neg2_loglik as neg2_loglik
 from .functional.fit import fit as fit
 from .functional.prepare import prepare as prepare
 from .functional.prepare import prepare_chunks as prepare_chunks
+from .functional.regression import fit_regression as fit_regression
 from .functional.result import Fit as Fit
+from .functional.result import RegressionFit as RegressionFit
 from .functional.uncertainty import standard_errors as standard_errors
 from .likelihood.status import Status as Status
 from .patterns.prepared import PatternBlocks as PatternBlocks
+from .repeated.structures import Structure as Structure
 from .results.base import MVNParams as MVNParams
 from .results.estimates import Estimates as Estimates
 from .results.estimates import FTest as FTest
 from .results.grouped import GroupedSolution as GroupedSolution
 from .results.mcar import MCARTestResult as MCARTestResult
+from .results.mmrm import MMRMSolution as MMRMSolution
 from .results.patterns import PatternInfo as PatternInfo
 from .results.patterns import PatternSummary as PatternSummary
 from .results.patterns import analyze_patterns as analyze_patterns

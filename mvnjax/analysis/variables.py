@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvnjax.data.factors import Factor, declared_levels, factor_of, is_categorical, is_ordered
+from mvnjax.data.factors import Factor, declared_levels, factor_of, holds_numbers, is_categorical, is_ordered
 from mvnjax.data.frames import Labelled, choose_columns, column_of
 from mvnjax.data.refill import taken
-from mvnjax.data.series import as_numbers, cells
+from mvnjax.data.series import as_numbers
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.wording import listed, named, quoted
 
@@ -24,7 +24,7 @@ class Number(NamedTuple):
 
     def encode(self, table: Labelled) -> np.ndarray:
         """(n, 1), once the observed cells are known to be allowed."""
-        if not _holds_numbers(native_column(table, self.label)):
+        if not holds_numbers(native_column(table, self.label)):
             raise ValidationError(f"The new rows have no numbers in {named([self.label])}, as the fitted ones do.")
         values, (lower, upper) = table.values[:, table.columns.index(self.label)], self.bounds
         if self.is_log and (bad := values <= 0).any():
@@ -95,7 +95,7 @@ def describe(
         if kind is not None and kind not in KINDS:
             raise ValidationError(f"Unknown kind {kind!r} for {named([label])}. The choices are {listed(KINDS)}.")
         values = table.values[:, table.columns.index(label)]
-        numeric = kind in (None, "log") and _holds_numbers(column)
+        numeric = kind in (None, "log") and holds_numbers(column)
         if not numeric and (kind == "log" or label in bounds):
             raise ValidationError(f"A logarithm and bounds need numbers, but {named([label])} holds categories.")
         if np.isnan(values).all():
@@ -146,13 +146,6 @@ def _as_bounds(label: Hashable, pair: Any) -> tuple[float, float]:
             f"The bounds of {named([label])} must be a lower and a higher number or None: got {pair!r}."
         )
     return lower, upper
-
-
-def _holds_numbers(column: Any) -> bool:
-    values = cells(column)
-    truth = column.dtype if isinstance(column, np.ma.MaskedArray) else values.dtype
-    boolean = truth.kind == "b" or (truth.kind == "O" and any(isinstance(cell, bool | np.bool_) for cell in values))
-    return not (boolean or is_categorical(column)) and as_numbers(values) is not None
 
 
 def _repeats(column: Any, factor: Factor) -> bool:

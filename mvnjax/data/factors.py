@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvnjax.data.series import arrow_behind, cells, is_absent, is_arrow_dictionary
+from mvnjax.data.series import arrow_behind, as_numbers, cells, is_absent, is_arrow_dictionary
 
 
 class Factor(NamedTuple):
@@ -28,6 +28,14 @@ def is_categorical(column: Any) -> bool:
     """Whether its type says so: a Categorical, an Enum or an Arrow dictionary."""
     kind = type(getattr(column, "dtype", None)).__name__
     return kind in ("CategoricalDtype", "Categorical", "Enum") or is_arrow_dictionary(arrow_behind(column))
+
+
+def holds_numbers(column: Any) -> bool:
+    """And not categories or truth values."""
+    values = cells(column)
+    truth = column.dtype if isinstance(column, np.ma.MaskedArray) else values.dtype
+    boolean = truth.kind == "b" or (truth.kind == "O" and any(isinstance(cell, bool | np.bool_) for cell in values))
+    return not (boolean or is_categorical(column)) and as_numbers(values) is not None
 
 
 def is_ordered(column: Any) -> bool:

@@ -41,6 +41,12 @@ def other_frame(data: Any) -> Any:
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
+def collected(data: Any) -> Any:
+    """A lazy frame's rows, so that they are computed once; anything else as it is."""
+    frame = None if is_pandas(data) or isinstance(data, Mapping) else other_frame(data)
+    return data if frame is None else frame.to_native()
+
+
 def column_labels(data: Any) -> list[Hashable] | None:
     """The labels of a frame or mapping; None for an array."""
     if is_pandas(data) or isinstance(data, Mapping):
@@ -59,9 +65,7 @@ def labelled(data: Any, columns: Sequence[Hashable] | None = None, any_type: boo
 
     With `any_type`, a column of other things gives each cell's position among its levels.
     """
-    if not (is_pandas(data) or isinstance(data, Mapping)) and (frame := other_frame(data)) is not None:
-        data = frame.to_native()  # a lazy frame is collected once
-    labels = column_labels(data)
+    labels = column_labels(data := collected(data))
     if labels is None:
         array = _two_dimensional(data)
         source = np.ma.empty(0) if isinstance(data, np.ma.MaskedArray) else None

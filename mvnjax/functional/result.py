@@ -1,7 +1,7 @@
-"""What `fit` returns."""
+"""What `fit` and `fit_regression` return."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -16,8 +16,42 @@ from mvnjax.solvers.interface import State
 from mvnjax.stored import Stored, public
 
 
+class _Fits(Stored, eqx.Module):
+    """One fit, or a batch of them."""
+
+    status: eqx.AbstractVar[Status]
+
+    @property
+    def code(self) -> Int[Array, ""]:
+        """The status as an integer, for logs and arrays: 0 is converged, and `Status` lists the others."""
+        return self.status.code
+
+    def __len__(self) -> int:
+        if not np.ndim(self.code):
+            raise TypeError("This is one fit. Only the result of vmap or fit_batch has a length and can be indexed.")
+        return len(self.code)
+
+    def __getitem__(self, index: Any) -> Self:
+        """One fit of a batch, or several by a slice, a mask or an array of positions."""
+        count, own = len(self), index if isinstance(index, tuple) else (index,)
+        if len(own) > self.code.ndim or isinstance(own[0], Integral) and not -count <= int(own[0]) < count:
+            raise IndexError(f"A batch of shape {self.code.shape} has no fit {index}.")
+        xp = np if on_host(*own) and isinstance(self.code, np.ndarray) else jnp
+        own = tuple(xp.asarray(part) if isinstance(part, list) else part for part in own)
+        return jax.tree.map(lambda array: xp.asarray(array)[own], self)
+
+    def __bool__(self) -> bool:
+        return True  # whatever its length; ask `converged`
+
+    def _state(self) -> dict:
+        return vars(self) | {"status": self.status.code}
+
+    def _restore(self, state: dict) -> None:
+        vars(self).update(state, status=Status(state["status"]))
+
+
 @public
-class Fit(Stored, eqx.Module):
+class Fit(_Fits):
     """The result of `fit`. Under `vmap` and from `fit_batch`, each field gains a first axis, and `fits[i]` is one fit.
 
     Attributes:
@@ -36,33 +70,28 @@ class Fit(Stored, eqx.Module):
     converged: Bool[Array, ""]
     status: Status
 
-    @property
-    def code(self) -> Int[Array, ""]:
-        """The status as an integer, for logs and arrays: 0 is converged, and `Status` lists the others."""
-        return self.status.code
 
-    def __len__(self) -> int:
-        if not np.ndim(self.loglik):
-            raise TypeError("This is one fit. Only the result of vmap or fit_batch has a length and can be indexed.")
-        return len(self.loglik)
+@public
+class RegressionFit(_Fits):
+    """The result of `fit_regression`. Under `vmap` each field gains a first axis, and `fits[i]` is one fit.
 
-    def __getitem__(self, index: Any) -> "Fit":
-        """One fit of a batch, or several by a slice, a mask or an array of positions."""
-        count, own = len(self), index if isinstance(index, tuple) else (index,)
-        if len(own) > self.loglik.ndim or isinstance(own[0], Integral) and not -count <= int(own[0]) < count:
-            raise IndexError(f"A batch of shape {self.loglik.shape} has no fit {index}.")
-        xp = np if on_host(*own) and isinstance(self.loglik, np.ndarray) else jnp
-        own = tuple(xp.asarray(part) if isinstance(part, list) else part for part in own)
-        return jax.tree.map(lambda array: xp.asarray(array)[own], self)
+    Attributes:
+        coefficients: (k,).
+        coefficient_cov: (k, k): their covariance under the model.
+        cov: (p, p): that of the visits.
+        deviance: −2 log likelihood with its 2π term, restricted under `reml`.
+        n_iter: The solver's passes over the data.
+        converged: Whether the estimate is within the tolerance of a maximum.
+        status: Why the solver stopped. A design with aliased columns is `invalid_input`.
+    """
 
-    def __bool__(self) -> bool:
-        return True  # whatever its length; ask `converged`
-
-    def _state(self) -> dict:
-        return vars(self) | {"status": self.status.code}
-
-    def _restore(self, state: dict) -> None:
-        vars(self).update(state, status=Status(state["status"]))
+    coefficients: Float[Array, " k"]
+    coefficient_cov: Float[Array, "k k"]
+    cov: Float[Array, "p p"]
+    deviance: Float[Array, ""]
+    n_iter: Int[Array, ""]
+    converged: Bool[Array, ""]
+    status: Status
 
 
 def as_fit(problem: Problem, state: State, mean: Array, cov: Array, loglik: Array, grouped: bool = False) -> Fit:

@@ -1,0 +1,114 @@
+"""`fit_regression`: the model for repeated measures as a pure function."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mvnjax.engines import xla
+from mvnjax.engines.arrays import choose, dot
+from mvnjax.engines.modes import in_any_mode, own_rules, varying
+from mvnjax.engines.types import Array, ArrayLike, Float
+from mvnjax.errors import ValidationError
+from mvnjax.functional.prepare import as_floats
+from mvnjax.functional.result import RegressionFit
+from mvnjax.likelihood.status import Status
+from mvnjax.repeated import newton
+from mvnjax.repeated.custom import CustomForm
+from mvnjax.repeated.likelihood import Pass, Subjects, evaluate, standardise
+from mvnjax.repeated.structures import Form, Structure, built_in, check_covariance
+
+_ALIASED = 100  # roundings; a column with less of its square outside the earlier ones cannot be told from them
+
+
+@in_any_mode()
+def fit_regression(
+    y: ArrayLike, design: ArrayLike, covariance: str | Structure = "us", *, reml: bool = True
+) -> RegressionFit:
+    """Regress each subject's outcomes at p visits on its design, safe under `jit`, `vmap` and `grad`.
+
+    It computes in the dtype of `y`, and raises only for a malformed call. The derivatives in `y` and `design` are
+    implicit, and 0 for a fit that did not converge.
+
+    Args:
+        y: (n, p), with NaN for a missed visit.
+        design: (n, p, k). It may hold anything at a missed visit.
+        covariance: As in `mmrm`. Under `jit` a name is static.
+        reml: Whether to maximise the restricted likelihood; static too.
+    """
+    check_covariance(covariance)
+    y = as_floats(y)
+    design = as_floats(design, y.dtype)
+    if y.ndim != 2 or design.shape[:-1] != y.shape or not design.size:
+        raise ValidationError(
+            f"Need y of shape (n, p) and a design of shape (n, p, k), but got {y.shape} and {design.shape}. "
+            "Use vmap for a stack of trials."
+        )
+    name, own = (covariance, None) if isinstance(covariance, str) else (None, covariance)
+    return xla.compile(_fit, ("name", "reml"))(y, design, own, name=name, reml=bool(reml))
+
+
+def _fit(y: Array, design: Array, structure: Structure | None, name: str | None, reml: bool) -> RegressionFit:
+    (_, p, k), observed = design.shape, ~jnp.isnan(y).T
+
+    def flat(y: Array, design: Array) -> tuple[Array, Array]:
+        return jnp.where(observed, y.T, 0).ravel(), jnp.where(observed, design.T, 0).reshape(k, -1)
+
+    def prepared(y: Array, design: Array) -> tuple[Subjects, Any]:
+        values, standard = standardise(*flat(y, design), basis, observed.sum(dtype=y.dtype))
+        return Subjects(values.reshape(k + 1, p, -1), observed, None), standard
+
+    def form_of(structure: Structure | None, scale: Array) -> Form:
+        return built_in(name, p) if structure is None else CustomForm(structure, p, scale)
+
+    fixed, structure = lax.stop_gradient((y, design)), lax.stop_gradient(structure)
+    basis = _orthonormal_basis(flat(*fixed)[1])
+    subjects, standard = prepared(*fixed)
+    search = newton.solve((subjects,), form_of(structure, standard.scale), reml)
+    converged = search.status == Status.converged
+
+    def at(theta: Array, subjects: Subjects, structure: Structure | None, scale: Array) -> Pass:
+        return evaluate((subjects,), form_of(structure, scale), reml, theta)
+
+    # A failed fit is cut off on both sides, because 0 · NaN would spoil what it shares with others.
+    subjects, standard = prepared(*choose(converged, (y, design), fixed))
+    arguments = varying((subjects, structure, standard.scale))
+    found = at(_maximum(at, search.theta, arguments), *arguments)
+    estimate, root = standard.coefficients(found.root)
+    root = dot(root, basis.T)
+    results = (
+        dot(basis, estimate),
+        dot(root.T, root),
+        found.covs[0] * standard.scale**2,
+        standard.deviance(found.deviance, reml),
+    )
+    return RegressionFit(
+        *choose(converged, results, lax.stop_gradient(results)), search.n_iter, converged, search.status
+    )
+
+
+def _orthonormal_basis(design: Float[Array, "k N"]) -> Float[Array, "k k"]:
+    """NaN if the columns are aliased."""
+    products = dot(design, design.T)
+    lower, whiten = xla.cholesky(products)
+    shares = jnp.diagonal(lower) ** 2 / jnp.diagonal(products)
+    return jnp.where(shares.min() > _ALIASED * np.finfo(design.dtype).eps, whiten.T, np.nan)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _maximum(at: Any, theta: Array, arguments: Any) -> Array:
+    """The parameters at the maximum, as a function of the data."""
+    return theta
+
+
+@_maximum.defjvp
+@own_rules()
+def _maximum_jvp(at: Any, primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    """The gradient stays 0, so θ moves by −H⁻¹ times what the data alone would add to it."""
+    theta = _maximum(at, *primals)  # through this call the rule also gives higher derivatives
+    found, moved = jax.jvp(lambda arguments: at(theta, *arguments), primals[1:], tangents[1:])
+    root = newton.inverse_root(found)
+    return theta, -dot(dot(root, moved.gradient), root)

@@ -1,0 +1,49 @@
+"""Predictions for the rows of a long table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvnjax.data.factors import Factor
+from mvnjax.engines.sweep import packing
+from mvnjax.repeated.formula import Columns
+from mvnjax.repeated.likelihood import times
+from mvnjax.repeated.visits import Roles, factor, missing, root_weights, side_by_side, subject_groups
+
+
+class Recoded(NamedTuple):
+    columns: Columns  # of the usable rows, under the fitted levels
+    usable: np.ndarray
+    strange: list  # the columns with a level that the fit did not have
+
+
+def recode(given: Columns, fitted: Columns, roles: Roles, optional: list) -> Recoded:
+    """Only the `optional` columns may have holes. The subjects are the new table's own."""
+    columns, strange, usable = dict(given), [], np.ones(len(missing(given[roles.visit])), bool)
+    for name, column in given.items():
+        if isinstance(own := fitted[name], Factor) and name != roles.subject:
+            columns[name] = column = Factor(factor(given, name).recoded(own.levels), own.levels)
+            strange += [name] * bool((column.codes == -2).any())
+        usable &= ~missing(column) | (name in optional)
+    kept = {
+        name: own._replace(codes=own.codes[usable]) if isinstance(own, Factor) else own[usable]
+        for name, own in columns.items()
+    }
+    return Recoded(kept, usable, strange)
+
+
+def expected_residuals(
+    columns: Columns, roles: Roles, residuals: np.ndarray, covs: np.ndarray, unknown: np.ndarray
+) -> np.ndarray:
+    """Each row's, given its subject's residuals that are not NaN. It is NaN if it needs an `unknown` entry of Σ."""
+    roots, numbers, expected = root_weights(columns, roles), subject_groups(columns, roles), np.zeros(len(residuals))
+    subjects, visits = factor(columns, roles.subject).codes, factor(columns, roles.visit).codes
+    for g in np.unique(numbers[subjects]):
+        own, chosen = numbers[subjects] == g, numbers == g
+        group = side_by_side((residuals * roots)[None], columns, roles, ~np.isnan(residuals), chosen)
+        precisions = group.by_subject(group.precisions(covs[g])[0])[packing(len(covs[g])).place]
+        wide = np.where(
+            unknown[g] @ group.by_subject(group.observed), np.nan, covs[g] @ times(precisions, group.values)[0]
+        )
+        expected[own] = wide[visits[own], (chosen.cumsum() - 1)[subjects[own]]]
+    return expected / roots

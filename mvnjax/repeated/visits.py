@@ -1,0 +1,136 @@
+"""A long table, with a row for each subject and visit: its columns, its checks, and each row's place."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvnjax.data.factors import Factor, factor_of, holds_numbers
+from mvnjax.data.frames import check_indexes, choose_columns, collected, column_labels, column_of
+from mvnjax.data.series import as_numbers, cells
+from mvnjax.errors import ValidationError
+from mvnjax.patterns.runs import find_runs
+from mvnjax.repeated.formula import Column, Columns, Design, names_in, sides
+from mvnjax.repeated.likelihood import Subjects
+from mvnjax.wording import named, quoted
+
+
+class Roles(NamedTuple):
+    formula: str
+    subject: Hashable
+    visit: Hashable
+    group: Hashable | None
+    weights: Hashable | None
+
+
+def read_columns(data: Any, roles: Roles, needs_outcome: bool = True) -> dict[Hashable, Column]:
+    """The columns that the model uses. The subject, the visit and the group are factors whatever they hold."""
+    labels = column_labels(data := collected(data))
+    if labels is None:
+        raise ValidationError("The data must be a long table with named columns: a row for each subject and visit.")
+    factors = [roles.subject, roles.visit] + [roles.group] * (roles.group is not None)
+    if not all(isinstance(name, Hashable) for name in (*factors, roles.weights)):
+        raise ValidationError("subject, visit, group and weights must each be the name of a column.")
+    outcome, covariates = (names_in(side, labels) for side in sides(roles.formula))
+    if needs_outcome and not outcome:
+        choose_columns(labels, [sides(roles.formula)[0]])
+    wanted = dict.fromkeys([*outcome, *covariates, *factors, *[roles.weights] * (roles.weights is not None)])
+    given = {name: column_of(data, name) for name in choose_columns(labels, list(wanted))}
+    check_indexes(given, "column")
+    columns = {name: _column(own, name in factors, name in outcome) for name, own in given.items()}
+    if len({len(missing(column)) for column in columns.values()}) > 1:
+        raise ValidationError("The columns must be equally long. Pad short ones with NaN.")
+    numeric = [*outcome, *[roles.weights] * (roles.weights is not None)]
+    if text := [name for name in numeric if isinstance(columns[name], Factor)]:
+        raise ValidationError(
+            f"The outcome and weights must be numbers, but {named(text)} holds other things. Convert it."
+        )
+    weights = columns.get(roles.weights)
+    if isinstance(weights, np.ndarray) and (bad := (weights <= 0) | np.isinf(weights)).any():
+        raise ValidationError(
+            f"Row {bad.argmax()} (counting from 0) has weight {weights[bad.argmax()]}. Give a positive one."
+        )
+    return columns
+
+
+def _column(column: Any, is_factor: bool, is_outcome: bool) -> Column:
+    if not is_factor and (is_outcome or holds_numbers(column)) and (numbers := as_numbers(cells(column))) is not None:
+        return numbers
+    codes, levels = factor_of(column)
+    return Factor(codes, [int(level) if isinstance(level, float) and level.is_integer() else level for level in levels])
+
+
+def missing(column: Column) -> np.ndarray:
+    return column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
+
+
+def select(columns: Columns, rows: np.ndarray) -> dict[Hashable, Column]:
+    """These rows, with only the levels that they have."""
+
+    def part(column: Column) -> Column:
+        if not isinstance(column, Factor):
+            return column[rows]
+        codes = column.codes[rows]
+        present = np.bincount(codes, minlength=len(column.levels)) > 0
+        return Factor((present.cumsum() - 1)[codes], [column.levels[j] for j in np.flatnonzero(present)])
+
+    return {name: part(column) for name, column in columns.items()}
+
+
+def factor(columns: Columns, name: Hashable) -> Factor:
+    column = columns[name]
+    return column if isinstance(column, Factor) else factor_of(column)
+
+
+def covariates(columns: Columns, roles: Roles) -> Columns:
+    """Those of the formula's right side. The visit is always among them, so that means can be given by it."""
+    return {name: columns[name] for name in (*names_in(sides(roles.formula)[1], list(columns)), roles.visit)}
+
+
+def design_of(columns: Columns, roles: Roles) -> Design:
+    return Design(sides(roles.formula)[1], covariates(columns, roles))
+
+
+def root_weights(columns: Columns, roles: Roles) -> np.ndarray:
+    weights = columns.get(roles.weights)
+    return np.sqrt(weights) if isinstance(weights, np.ndarray) else np.ones(len(missing(columns[roles.visit])))
+
+
+def check_repeats(columns: Columns, roles: Roles) -> None:
+    subjects, visits = factor(columns, roles.subject), factor(columns, roles.visit)
+    known = (subjects.codes >= 0) & (visits.codes >= 0)
+    places = np.sort((subjects.codes * len(visits.levels) + visits.codes)[known])
+    if len(twice := places[1:][places[1:] == places[:-1]]):
+        subject, visit = divmod(twice[0], len(visits.levels))
+        raise ValidationError(
+            f"Subject {quoted(subjects.levels[subject])} has visit {quoted(visits.levels[visit])} more than once. "
+            "Keep one row for each, and make sure that no two subjects share a name."
+        )
+
+
+def subject_groups(columns: Columns, roles: Roles) -> np.ndarray:
+    """The number of each subject's group. No row may have a missing cell."""
+    subjects = factor(columns, roles.subject)
+    numbers = np.zeros(len(subjects.levels), int)
+    if roles.group is not None:
+        numbers[subjects.codes] = codes = factor(columns, roles.group).codes
+        if (moved := numbers[subjects.codes] != codes).any():
+            raise ValidationError(
+                f"Subject {quoted(subjects.levels[subjects.codes[moved.argmax()]])} has more than one level of "
+                f"{named([roles.group])}. A group must be the same at every visit."
+            )
+    return numbers
+
+
+def side_by_side(values: np.ndarray, columns: Columns, roles: Roles, rows: np.ndarray, chosen: np.ndarray) -> Subjects:
+    """The `chosen` subjects. `values` is (columns, rows of the table), and only the `rows` marked are observed."""
+    subjects, visits = factor(columns, roles.subject), factor(columns, roles.visit)
+    own = np.flatnonzero(rows & chosen[subjects.codes])
+    shape = len(visits.levels), int(chosen.sum())
+    source = np.full(shape, -1)
+    source[visits.codes[own], (chosen.cumsum() - 1)[subjects.codes[own]]] = own
+    wide = values.take(source, 1)
+    wide[:, source < 0] = 0
+    runs, pattern = find_runs(source.T < 0), np.empty(shape[1], int)
+    pattern[runs.order] = np.arange(len(runs.sizes)).repeat(runs.sizes)
+    return Subjects(wide, ~runs.missing.T, pattern)
