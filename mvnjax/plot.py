@@ -19,11 +19,12 @@ from mvnjax.report import printable
 from mvnjax.results.base import Solution
 from mvnjax.results.grouped import GroupedSolution
 from mvnjax.results.imputations import Imputations
+from mvnjax.results.mmrm import MMRMSolution
 from mvnjax.results.patterns import analyze_patterns
 from mvnjax.results.solution import MVNSolution
 from mvnjax.wording import named
 
-__all__ = ["convergence", "correlation", "coverage", "ellipse", "figure_size", "imputations", "patterns"]
+__all__ = ["convergence", "correlation", "coverage", "ellipse", "figure_size", "imputations", "means", "patterns"]
 
 _colors = require("matplotlib.colors", "plot", "Plotting")
 
@@ -128,6 +129,38 @@ def imputations(tables: Imputations, column: Hashable | None = None, *, ax: Any 
     ax.set_xlabel(_short(column, 60), parse_math=False)
     ax.set_ylabel("share of cells")
     ax.legend()
+    return ax
+
+
+def means(
+    solution: MMRMSolution,
+    factor: Hashable | None = None,
+    *,
+    margins: str = "equal",
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """A trial's least-squares means by visit, with their intervals.
+
+    There is a line for each level of `factor`, by default the first one that the formula crosses with the visit.
+    """
+    if not isinstance(solution, MMRMSolution):
+        raise ValidationError("This plot needs a result of mmrm.")
+    visit, factor = solution._roles.visit, solution._arm() if factor is None else factor
+    table = solution.lsmeans(*([visit] if factor is None else [factor, visit]), margins=margins, level=level)
+    estimates, reaches = (
+        part.reshape(len(solution.visits), -1).T for part in (table.estimate, table.upper - table.estimate)
+    )
+    ax, labels = _axes(ax, 2), [""] if factor is None else solution._levels(factor)
+    for number, (label, estimate, reach) in enumerate(zip(labels, estimates, reaches, strict=True)):
+        at = np.arange(len(estimate)) + 0.25 * (number - (len(labels) - 1) / 2) / len(labels)
+        ax.errorbar(at, estimate, reach, fmt="o-", capsize=3, label=_short(level_name(label), _LONGEST_NAME))
+    _name_ticks(ax, list(map(level_name, solution.visits)), "x")
+    ax.tick_params("x", labelrotation=0 if len(solution.visits) < 7 else 90)
+    ax.set_title(f"Least-squares means, with {level:.0%} intervals")
+    ax.set_ylabel(_short(solution._roles.formula.split("~")[0].strip(), 60), parse_math=False)
+    for text in ax.legend().get_texts() if factor is not None else ():
+        text.set_parse_math(False)
     return ax
 
 

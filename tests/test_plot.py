@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import table
 from scipy.stats import chi2
 
-from mvnjax import ValidationError, analyze_patterns, datasets, mlest, multiple_impute, plot
+from mvnjax import ValidationError, analyze_patterns, datasets, mlest, mmrm, multiple_impute, plot
 
 FRAME = pd.DataFrame(table(), columns=[r"$\broken{$", "b" * 80, "c", "d"])
 
@@ -54,3 +54,11 @@ def test_imputations(ax):
     shares, edges, _ = plot.imputations(tables, "c", ax=ax).patches[-1].get_data()
     drawn = [one.c[frame.c.isna()] for one in tables]
     assert_allclose(shares, np.histogram(drawn, edges)[0] / np.size(drawn))
+
+
+def test_means(ax):
+    fit = mmrm("change ~ site + arm * visit", datasets.trial, subject="id", visit="visit")
+    line, _, (bars,) = plot.means(fit, ax=ax).containers[1]
+    want = fit.lsmeans("arm", by="visit")
+    assert_allclose(line.get_ydata().astype(float), want.estimate[1::2])
+    assert_allclose([bar[0, 1] for bar in bars.get_segments()], want.lower[1::2])

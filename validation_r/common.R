@@ -10,6 +10,7 @@ need <- function(packages) {
 
 read_tables <- function() {
   paths <- Sys.glob(c("mvnjax/data/examples/*.csv", "validation_r/tables/*.csv"))
+  paths <- paths[basename(paths) != "trial.csv"] # a long table, which mmrm.R reads
   tables <- lapply(paths, function(path) as.matrix(read.csv(path, na.strings = c("", "nan"))))
   setNames(tables, sub("\\.csv$", "", basename(paths)))
 }

@@ -89,7 +89,7 @@ def _usable_rows(columns: Columns, roles: Roles) -> tuple[Columns, list[MVNWarni
     )
     seen, usable = (~np.any([holes[name] for name in names], 0) for names in (outcome, holes))
     notes = []
-    if dropped := np.count_nonzero(seen & ~usable):
+    if dropped := int(np.count_nonzero(seen & ~usable)):
         lacking = named(name for name, own in holes.items() if (own & seen).any())
         notes.append(f"Dropped {counted(dropped, 'row')} with an outcome but a missing cell in {lacking}.")
     if not usable.any():
@@ -122,7 +122,7 @@ def _fit(
     weighted, notes = design.fitted * roots[:, None], []
     span = Span.of(weighted)
     if aliased := np.delete(design.names, span.kept).tolist():
-        note = f"Dropped {named(aliased)} of the design, aliased with earlier ones: a cell is empty, or a covariate repeats."
+        note = f"Dropped {named(aliased)} of the design as aliased: a cell is empty, or a covariate repeats others."
         notes.append(MVNWarning(f"{note} What cannot be estimated is NaN."))
     values, standard = standardise(y * roots, weighted.T[span.kept], span.basis, np.asarray(float(len(y))))
     if not len(span.kept) or not np.isfinite(standard.scale):
@@ -142,16 +142,16 @@ def _fit(
     estimate, root = map(np.asarray, standard.coefficients(found.root))
     between = len(subjects.levels) - _count_between(design.fitted[:, span.kept], subjects)
     spread = sampling(method, groups, form, np.asarray(search.theta), found, between if between > 0 else np.nan)
-    unknown = _unknown_entries(groups, form, np.asarray(search.theta), np.asarray(found.fisher))
+    unused = np.asarray(newton.unused(found))
     figures = Figures(
         "custom" if isinstance(covariance, Structure) else covariance,
         reml,
         status,
         int(search.n_iter),
         float(standard.deviance(found.deviance, reml) - 2 * np.log(roots).sum()),
-        int(np.count_nonzero(np.diagonal(found.fisher)) if isinstance(covariance, str) else len(search.theta)),
+        int(np.count_nonzero(~unused)),
         np.asarray(found.covs * standard.scale**2),
-        unknown,
+        _unknown_entries(groups, form, np.asarray(search.theta), unused),
         estimate,
         root,
         *spread,
@@ -183,9 +183,9 @@ def _count_between(design: np.ndarray, subjects: Factor) -> int:
     return int((design == design[some_row[subjects.codes]]).all(0).sum())
 
 
-def _unknown_entries(groups: tuple[Subjects, ...], form: Form, theta: np.ndarray, fisher: np.ndarray) -> np.ndarray:
+def _unknown_entries(groups: tuple[Subjects, ...], form: Form, theta: np.ndarray, unused: np.ndarray) -> np.ndarray:
     """(G, p, p): the entries of Σ that rest on a parameter about which the data say nothing."""
-    held, p = (np.diagonal(fisher) == 0).reshape(len(groups), -1), len(groups[0].observed)
+    held, p = unused.reshape(len(groups), -1), len(groups[0].observed)
     slopes = (np.asarray(form.expand(own)[1]) for own in theta.reshape(held.shape))
     return np.array([own[mask].any(0) for own, mask in zip(slopes, held, strict=True)]).reshape(-1, p, p)
 

@@ -33,12 +33,9 @@ def _parser() -> argparse.ArgumentParser:
         _add_reading(made)
         made.add_argument("--json", action="store_true", help="print strict JSON in place of tables")
         made.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {picture} as .png, .svg or .pdf")
-        made.add_argument(
-            "--engine",
-            default="auto",
-            choices=["auto", "numpy", "xla"],
-            help="numpy starts at once, and xla compiles first (default: auto, whichever ends sooner)",
-        )
+        if name != "mmrm":
+            about = "numpy starts at once, and xla compiles first (default: auto, whichever ends sooner)"
+            made.add_argument("--engine", default="auto", choices=["auto", "numpy", "xla"], help=about)
         return made
 
     fit = command("fit", "estimate the mean and covariance", "the correlations and the convergence")
@@ -93,7 +90,24 @@ def _parser() -> argparse.ArgumentParser:
     impute.add_argument("--bounds", action="append", default=[], metavar="A=LOW:HIGH", help="either may be empty")
     impute.add_argument("--group", metavar="COLUMN", help="a column of labels: each group gets its own means")
     _add_ridge(impute)
+    _add_trial(command("mmrm", "fit the mixed model for repeated measures to a long table", "the means by visit"))
     return parser
+
+
+def _add_trial(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--formula", required=True, help="for the mean, such as 'change ~ baseline + arm * visit'")
+    add("--subject", required=True, metavar="COLUMN", help="the column that names the subjects")
+    add("--visit", required=True, metavar="COLUMN", help="the column of visits")
+    add("--covariance", default="us", metavar="NAME", help="us (the default), cs, csh, ar1, ar1h, toep, toeph or adh")
+    add("--group", metavar="COLUMN", help="a column whose levels each get their own covariance")
+    add("--weights", metavar="COLUMN", help="a column that divides each row's variance")
+    add("--ml", action="store_true", help="maximum likelihood in place of REML")
+    add("--df", default="satterthwaite", choices=["satterthwaite", "kenward-roger"], help="(default: satterthwaite)")
+    add("--vcov", default="model", choices=["model", "sandwich"], help="the kind of standard error (default: model)")
+    add("--compare", metavar="FACTOR", help="whose means to give by visit (default: the first crossed with the visit)")
+    add("--reference", metavar="LEVEL", help="the level to compare the others with (default: the first)")
+    add("--margins", default="equal", choices=["equal", "observed"], help="weights of other factors (default: equal)")
 
 
 def _add_ridge(parser: argparse.ArgumentParser) -> None:

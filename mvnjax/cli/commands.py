@@ -11,6 +11,7 @@ from mvnjax.cli.arguments import NOT_CONVERGED
 from mvnjax.cli.cache import use_compilation_cache
 from mvnjax.cli.impute import impute
 from mvnjax.cli.loading import QUIET_SECONDS, is_long, load_sample, load_table, open_file
+from mvnjax.cli.mmrm import mmrm
 from mvnjax.cli.output import draw, show
 from mvnjax.data.design import MVNDesign
 from mvnjax.data.files.writer import check_target
@@ -34,7 +35,8 @@ def run(args: Namespace) -> int:
             raise ValidationError(f"--plot writes {listed(_PICTURES)} files, but got {str(args.plot)!r}.")
         mvnjax.plot  # noqa: B018  (a missing extra is reported before the work, not after it)
     with warnings.catch_warnings(action="ignore", category=MVNWarning):  # each result keeps its own
-        converged = {"fit": _fit, "mcar": _mcar, "patterns": _patterns, "impute": impute}[args.command](args)
+        commands = {"fit": _fit, "mcar": _mcar, "patterns": _patterns, "impute": impute, "mmrm": mmrm}
+        converged = commands[args.command](args)
     return 0 if converged else NOT_CONVERGED
 
 

@@ -13,7 +13,7 @@ from mvnjax.report import Report, printable
 
 # The library's messages name Python's arguments; here they become flags.
 _FLAGS: dict[str, Any] = {
-    r"\b(ridge|algorithm|engine)=(?:'(\w+)'|(\d+))?": lambda found: (
+    r"\b(ridge|algorithm|engine|df|margins)=(?:'(\w+)'|(\d+))?": lambda found: (
         f"--{found[1]} {found[2] or found[3] or ''}".strip()
     ),
     r"([Rr]aise) max_iter": r"\1 --max-iter",

@@ -10,6 +10,8 @@ import numpy as np
 
 from mvnjax.data.series import arrow_behind, as_numbers, cells, is_absent, is_arrow_dictionary
 
+_NUMBER = re.compile(r"((?:(?<![\w-])-)?\d+(?:\.\d+)?)")
+
 
 class Factor(NamedTuple):
     codes: np.ndarray  # −1 for a missing cell
@@ -33,9 +35,10 @@ def is_categorical(column: Any) -> bool:
 def holds_numbers(column: Any) -> bool:
     """And not categories or truth values."""
     values = cells(column)
+    if is_categorical(column) or as_numbers(values) is None:
+        return False
     truth = column.dtype if isinstance(column, np.ma.MaskedArray) else values.dtype
-    boolean = truth.kind == "b" or (truth.kind == "O" and any(isinstance(cell, bool | np.bool_) for cell in values))
-    return not (boolean or is_categorical(column)) and as_numbers(values) is not None
+    return truth.kind != "b" and not (truth.kind == "O" and any(isinstance(cell, bool | np.bool_) for cell in values))
 
 
 def is_ordered(column: Any) -> bool:
@@ -61,10 +64,11 @@ def factor_of(column: Any) -> Factor:
         distinct, codes[seen] = np.unique(values[seen], return_inverse=True)
         found = list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
     else:
-        position: dict[Any, int] = {}
-        keys = (cell if isinstance(cell, Hashable) else str(cell) for cell in values.tolist())
-        codes = np.fromiter((position.setdefault(key, len(position)) for key in keys), int, len(values))
-        found = list(position)
+        keys = values.tolist()
+        if not all(issubclass(kind, Hashable) for kind in set(map(type, keys))):
+            keys = [cell if isinstance(cell, Hashable) else str(cell) for cell in keys]
+        position = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        codes, found = np.fromiter(map(position.__getitem__, keys), int, len(keys)), list(position)
     rank = {level: number for number, level in enumerate(declared_levels(column))}
     present = (level for level in found if not is_absent(level))
     levels = sorted(present, key=lambda level: (rank.get(level, len(rank)), natural_key(level)))
@@ -73,9 +77,9 @@ def factor_of(column: Any) -> Factor:
 
 def natural_key(level: Any) -> tuple:
     """Numbers by size, also within text: "Day -7", "Day 2", "Day 12"."""
-    if isinstance(level, Real | Decimal):
+    if not isinstance(level, str) and isinstance(level, Real | Decimal):
         return 0, level
-    parts = re.split(r"((?:(?<![\w-])-)?\d+(?:\.\d+)?)", str(level))
+    parts = _NUMBER.split(str(level))
     return 1, [Decimal(part) if at % 2 else part.casefold() for at, part in enumerate(parts)], str(level)
 
 

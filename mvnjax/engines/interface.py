@@ -27,6 +27,9 @@ class Engine(Protocol):
     def dot(self, a: Array, b: Array) -> Array:
         """`a @ b` at full precision."""
 
+    def products(self, a: Float[Array, "i n"], b: Float[Array, "j n"]) -> Float[Array, "i j"]:
+        """`a @ b.T`, for long rows."""
+
     def add_up(self, array: Array) -> Array:
         """The sum over the first axis."""
 

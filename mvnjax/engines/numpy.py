@@ -30,6 +30,10 @@ def dot(a: Array, b: Array) -> Array:
     return a.dot(b) if a.ndim <= 2 and b.ndim <= 2 else a @ b  # the method is quicker for small arrays
 
 
+def products(a: Array, b: Array) -> Array:
+    return a @ b.T
+
+
 def add_up(array: Array) -> Array:
     return array[0] if len(array) == 1 else array.sum(0)
 

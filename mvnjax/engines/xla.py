@@ -28,6 +28,7 @@ xp: ModuleType = jnp
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 TINY = 6  # up to this size, a call of a matrix routine costs more than its arithmetic
+_FEW_PRODUCTS = 256
 _FEW_LEAVES = 4  # choosing between larger trees is a branch, since each `where` is a kernel to compile
 
 
@@ -35,6 +36,11 @@ def dot(a: Array, b: Array) -> Array:
     if a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) <= TINY:
         return add_up(a.T[:, :, None] * b[:, None])
     return jnp.matmul(a, b, precision="highest")  # float32 products on GPU and TPU default to less
+
+
+def products(a: Array, b: Array) -> Array:
+    """For few rows, the product routine of jaxlib 0.10.2 is five times as slow as a plain sum."""
+    return (a[:, None] * b).sum(-1) if len(a) * len(b) <= _FEW_PRODUCTS else dot(a, b.T)
 
 
 def add_up(array: Array) -> Array:

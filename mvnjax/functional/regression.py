@@ -79,15 +79,11 @@ def _fit(y: Array, design: Array, structure: Structure | None, name: str | None,
     found = at(_maximum(at, search.theta, arguments), *arguments)
     estimate, root = standard.coefficients(found.root)
     root = dot(root, basis.T)
-    results = (
-        dot(basis, estimate),
-        dot(root.T, root),
-        found.covs[0] * standard.scale**2,
-        standard.deviance(found.deviance, reml),
+    cov, deviance = found.covs[0] * standard.scale**2, standard.deviance(found.deviance, reml)
+    result = RegressionFit(
+        dot(basis, estimate), dot(root.T, root), cov, deviance, search.n_iter, converged, search.status
     )
-    return RegressionFit(
-        *choose(converged, results, lax.stop_gradient(results)), search.n_iter, converged, search.status
-    )
+    return choose(converged, result, lax.stop_gradient(result))
 
 
 def _orthonormal_basis(design: Float[Array, "k N"]) -> Float[Array, "k k"]:

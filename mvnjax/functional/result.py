@@ -19,12 +19,10 @@ from mvnjax.stored import Stored, public
 class _Fits(Stored, eqx.Module):
     """One fit, or a batch of them."""
 
-    status: eqx.AbstractVar[Status]
-
     @property
     def code(self) -> Int[Array, ""]:
         """The status as an integer, for logs and arrays: 0 is converged, and `Status` lists the others."""
-        return self.status.code
+        return vars(self)["status"].code
 
     def __len__(self) -> int:
         if not np.ndim(self.code):
@@ -44,7 +42,7 @@ class _Fits(Stored, eqx.Module):
         return True  # whatever its length; ask `converged`
 
     def _state(self) -> dict:
-        return vars(self) | {"status": self.status.code}
+        return vars(self) | {"status": self.code}
 
     def _restore(self, state: dict) -> None:
         vars(self).update(state, status=Status(state["status"]))

@@ -1,4 +1,4 @@
-"""The rows that least-squares means and type III tests apply to the coefficients, and which of them can be estimated."""
+"""The rows that least-squares means and type III tests apply to the coefficients, and which can be estimated."""
 
 from collections.abc import Hashable, Sequence
 from itertools import product
@@ -27,7 +27,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of(cls, design: np.ndarray) -> "Span":
-        upper, kept = np.linalg.qr(design, "r"), list[int]()
+        upper, kept = np.asarray(np.linalg.qr(design, "r")), list[int]()
         lengths, axes = np.linalg.norm(upper, axis=0), np.zeros((len(upper), 0))
         for j, column in enumerate(upper.T):
             for _ in range(2):  # once leaves the rounding of a nearly aliased column
@@ -68,7 +68,7 @@ def mean_rows(design: Design, shown: Sequence[Hashable], margins: str) -> tuple[
         counts = [len(factors[name].levels) for name in others]
         needed = 3 * np.prod([*sizes, *counts, len(design.names)], dtype=float)
         require_memory(needed, "Averaging over all the other levels", "Use margins='observed'.")
-        shares = np.ones(int(np.prod(counts)))
+        shares = np.ones(int(np.prod(counts)), int)
         mixes = np.indices(counts).reshape(len(others), len(shares))
     cells = np.indices(sizes).reshape(len(sizes), -1)
     codes = dict(zip(factors, [*cells.repeat(len(shares), 1), *np.tile(mixes, cells.shape[1])], strict=True))
@@ -92,10 +92,10 @@ def term_rows(design: Design, span: Span, roots: np.ndarray) -> dict[str, np.nda
 
     `roots` are those of the weights, under which the basis is orthonormal.
     """
-    orthonormal, terms = design.fitted[:, span.kept] @ span.basis * roots[:, None] ** 2, design.terms()
-    coded = {
-        name: orthonormal.T @ own for name, own in design.sum_coded().items() if np.isin(terms[name], span.kept).any()
-    }
+    columns, terms = design.fitted[:, span.kept] @ span.basis, design.terms()
+    weighted = columns.T * roots**2
+    duals = np.linalg.solve(weighted @ columns, weighted)  # rounding leaves the basis a little short of orthonormal
+    coded = {name: duals @ own for name, own in design.sum_coded().items() if np.isin(terms[name], span.kept).any()}
     whole, owners = np.hstack(list(coded.values())), np.repeat(list(coded), [own.shape[1] for own in coded.values()])
     lengths = np.maximum(np.linalg.norm(whole, axis=0), np.finfo(float).tiny)
     left, values, right = np.linalg.svd(whole / lengths)

@@ -33,7 +33,7 @@ class CustomForm(Form):
         cov = jnp.asarray(self._function(self._unravel(jnp.asarray(theta))), theta.dtype)
         return (cov + cov.T) / 2 / self._scale**2 if cov.shape == cov.shape[::-1] else cov
 
-    def start(self, variances: Array) -> Array:
+    def start(self, guess: Array) -> Array:
         return self._start
 
     def expand(self, theta: Array) -> tuple[Array, Array]:
@@ -51,8 +51,8 @@ class HostForm(Form):
             form = CustomForm(structure, p, scale)
         self._start, self._expand, self._bend = (_on_host(part) for part in (form.start, form.expand, form.bend))
 
-    def start(self, variances: Array) -> Array:
-        return self._start(variances)
+    def start(self, guess: Array) -> Array:
+        return self._start(guess)
 
     def expand(self, theta: Array) -> tuple[Array, Array]:
         return self._expand(theta)

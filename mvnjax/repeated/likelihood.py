@@ -14,6 +14,7 @@ from mvnjax.engines.arrays import constant, dot, namespace, ratio
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.repeated.structures import Form
+from mvnjax.solvers.start import safe_start
 
 _NO_VARIANCE = 1e3  # roundings; smaller residuals show an exact fit
 
@@ -37,6 +38,12 @@ class Subjects(NamedTuple):
         triangle = xp.broadcast_to(take(cov, (row, column))[:, None], (len(row), lanes))
         swept = engine.sweep(triangle, xp.zeros((0, p, lanes), cov.dtype), self.observed)
         return xp.where(take(self.observed, row) & take(self.observed, column), -swept.triangle, 0), swept.logdet
+
+    def first_guess(self) -> Float[Array, "p p"]:
+        """The covariance of the least-squares residuals, or its diagonal if that is near singular."""
+        residuals, seen = self.values[-1], self.by_subject(self.observed).astype(self.values.dtype)
+        pairwise = ratio(dot(residuals, residuals.T), dot(seen, seen.T))
+        return safe_start(namespace(seen).where(np.eye(len(seen), dtype=bool), self.variances(), pairwise), 0)
 
     def variances(self) -> Float[Array, " p"]:
         """Of each visit's least-squares residuals; 1 where there are none to speak of."""
@@ -95,16 +102,17 @@ def evaluate(groups: tuple[Subjects, ...], form: Form, reml: bool, theta: Float[
     engine, (width, p, _) = engine_of(theta, groups[0].values), groups[0].values.shape
     xp, thetas, (_, _, place) = engine.xp, theta.reshape(len(groups), -1), packing(p)
     covs, slopes = zip(*map(form.expand, thetas), strict=True)
-    packed, solved, products, logdet, inflation = [], [], 0, 0, []
+    packed, solved, inflation = [], [], []
+    products = logdet = xp.zeros((), theta.dtype)
     for group, cov in zip(groups, covs, strict=True):
         own, logdets = map(group.by_subject, group.precisions(cov))
         packed.append(own)
         solved.append(times(engine.take(own, place), group.values))
-        products += dot(group.values.reshape(width, -1), solved[-1].reshape(width, -1).T)
+        products = products + engine.products(group.values.reshape(width, -1), solved[-1].reshape(width, -1))
         largest = engine.take(own, np.diagonal(place)).max(1)
         inflation.append((largest * xp.maximum(xp.diagonal(cov), group.variances())).max())
-        logdet += logdets.sum() + _unless_definite(cov, own)
-    lower, whiten = engine.cholesky(xp.asarray(products))
+        logdet = logdet + logdets.sum() + _unless_definite(cov, own)
+    lower, whiten = engine.cholesky(products)
     root = whiten * xp.where(np.arange(width) == width - 1, lower[-1, -1], 1)[:, None]
     deviance = logdet + lower[-1, -1] ** 2 + 2 * reml * xp.log(xp.diagonal(lower)[:-1]).sum()
 
@@ -124,10 +132,10 @@ def times(matrices: Float[Array, "p p n"], vectors: Float[Array, "k p n"]) -> Fl
 
 
 def _unless_definite(cov: Array, packed: Array) -> Array:
-    """0, or NaN. If no subject has some pair of visits, their covariance is arbitrary and only Σ_OO must be definite."""
+    """0, or NaN. If no subject has some pair of visits, that entry is arbitrary and only Σ_OO must be definite."""
     engine = engine_of(cov)
-    seen = abs(engine.take(packed, np.diagonal(packing(len(cov)).place))) > 0
-    together = dot(seen.astype(cov.dtype), seen.T.astype(cov.dtype)) > 0
+    diagonals = constant(engine.take(packed, np.diagonal(packing(len(cov)).place)))
+    together = engine.products(diagonals, diagonals) != 0
     return engine.xp.where(together.all(), 0 * constant(engine.cholesky(cov)[0][-1, -1]), 0)
 
 
@@ -139,10 +147,10 @@ def _derivatives(form: Form, reml: bool, theta: Array, slopes: Array, packed: Ar
     slope = engine.take((packed - spread).sum(1), place)
 
     # Σ tr(S_a P S_b Q) needs only the sums of products of an entry of P and one of Q.
-    sums = dot(engine.xp.concatenate([packed, spread]), packed.T)
+    sums = engine.products(engine.xp.concatenate([packed, spread]), packed)
     of_q, of_p = (index.reshape(p * p, -1) for index in np.broadcast_arrays(place[:, None, None], place[:, :, None]))
     fisher, curvature = (dot(dot(slopes, engine.take(sums, (of_q + at, of_p))), slopes.T) for at in (0, len(row)))
-    products = dot(pull.reshape(-1, n), pull.reshape(-1, n).T).reshape(width, p, width, p)
+    products = engine.products(pull.reshape(-1, n), pull.reshape(-1, n)).reshape(width, p, width, p)
     moves = dot(slopes, products.transpose(1, 3, 0, 2).reshape(p * p, -1)).reshape(-1, width, width)
     return dot(slopes, slope.ravel()), 2 * curvature - fisher + form.bend(theta, slope), fisher, moves
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import choose, dot, inner, magnitude, namespace, smaller, when
-from mvnjax.engines.types import Array, Float, Int, Truth
+from mvnjax.engines.types import Array, Bool, Float, Int, Truth
 from mvnjax.likelihood.status import Status
 from mvnjax.repeated.likelihood import Pass, Subjects, evaluate
 from mvnjax.repeated.structures import Form
@@ -34,7 +34,7 @@ class Search(NamedTuple):
 def solve(groups: tuple[Subjects, ...], form: Form, reml: bool) -> Search:
     engine, (_, p, _) = engine_of(groups[0].values), groups[0].values.shape
     xp, n = engine.xp, sum(group.values.shape[2] for group in groups)
-    start = xp.concatenate([form.start(group.variances()) for group in groups])
+    start = xp.concatenate([form.start(group.first_guess()) for group in groups])
     precision, eps = precision_of(start.dtype), np.finfo(start.dtype).eps
     precision = precision._replace(singular=min(precision.singular, _SINGULAR))
 
@@ -61,14 +61,16 @@ def solve(groups: tuple[Subjects, ...], form: Form, reml: bool) -> Search:
 
 
 def inverse_root(found: Pass, margin: float = 0.0) -> Float[Array, "q q"]:
-    """R with RᵀR the inverse of the Hessian less `margin` times Fisher's matrix; NaN if that is not positive definite."""
-    return engine_of(found.hessian).cholesky(found.hessian - margin * found.fisher + _springs(found))[1]
+    """R with RᵀR the inverse of the Hessian less `margin` times Fisher's matrix; NaN unless that is definite."""
+    engine = engine_of(found.hessian)
+    springs = engine.xp.diag(unused(found)).astype(found.fisher.dtype)  # they hold those parameters where they are
+    return engine.cholesky(found.hessian - margin * found.fisher + springs)[1]
 
 
-def _springs(found: Pass) -> Float[Array, "q q"]:
-    """They hold the parameters that no subject's likelihood depends on."""
+def unused(found: Pass) -> Bool[Array, " q"]:
+    """The parameters that no subject's likelihood depends on."""
     xp = namespace(found.fisher)
-    return xp.diag((xp.diagonal(found.fisher) == 0) & (xp.diagonal(found.hessian) == 0)).astype(found.fisher.dtype)
+    return (xp.diagonal(found.fisher) == 0) & (xp.diagonal(found.hessian) == 0)
 
 
 def _step(found: Pass, n: int, is_near: Truth) -> tuple[Array, Array, Truth]:

@@ -57,7 +57,7 @@ def sampling(
         cov += 2 * (sum(_inflation(form, *own) for own in shares) - side_by_side.T @ side_by_side)
     if method == "sandwich":
         scores = np.hstack([(g.values[:-1] * pull[-1]).sum(1) for g, pull in zip(groups, found.pulls, strict=True)])
-        scores = found.root[:-1, :-1] @ scores
+        scores = np.asarray(found.root[:-1, :-1]) @ scores
         cov = scores @ scores.T
     return Sampling(method, cov, moves, df)
 

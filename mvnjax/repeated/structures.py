@@ -4,7 +4,7 @@ import abc
 from collections.abc import Callable
 from dataclasses import field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -51,8 +51,8 @@ class Form(abc.ABC):
     """A structure as the solver sees it, on the standardised scale."""
 
     @abc.abstractmethod
-    def start(self, variances: Float[Array, " p"]) -> Float[Array, " q"]:
-        """From the variance of each visit's residuals."""
+    def start(self, guess: Float[Array, "p p"]) -> Float[Array, " q"]:
+        """From a positive definite guess at Σ."""
 
     @abc.abstractmethod
     def expand(self, theta: Float[Array, " q"]) -> tuple[Float[Array, "p p"], Float[Array, "q p*p"]]:
@@ -63,28 +63,23 @@ class Form(abc.ABC):
         """The Hessian of ⟨slope, Σ⟩."""
 
 
-class _Entries(NamedTuple):
-    """For each of Σ's p² entries."""
-
-    row: np.ndarray
-    column: np.ndarray
-    lag: np.ndarray
+def _averages(uses: np.ndarray) -> np.ndarray:
+    return uses / np.maximum(uses.sum(1, keepdims=True), 1)
 
 
 class _Linear(Form):
     """Each entry is one of the parameters."""
 
-    def __init__(self, which: np.ndarray, entries: _Entries) -> None:
-        self._basis = which == np.arange(which.max() + 1)[:, None]
-        diagonal = self._basis[:, entries.lag == 0]
-        self._averages = diagonal / np.maximum(diagonal.sum(1, keepdims=True), 1)
+    def __init__(self, which: np.ndarray, guessed: np.ndarray) -> None:
+        """`guessed` marks the entries that a start may rest on. Averages of others need not be positive definite."""
+        self._which, self._basis = which, which.ravel() == np.arange(which.max() + 1)[:, None]
+        self._averages = _averages(self._basis & guessed.ravel())
 
-    def start(self, variances: Array) -> Array:
-        return dot(self._averages.astype(variances.dtype), variances)
+    def start(self, guess: Array) -> Array:
+        return dot(self._averages.astype(guess.dtype), guess.ravel())
 
     def expand(self, theta: Array) -> tuple[Array, Array]:
-        p = self._averages.shape[1]
-        return theta[self._basis.argmax(0)].reshape(p, p), self._basis.astype(theta.dtype)
+        return theta[self._which], self._basis.astype(theta.dtype)
 
     def bend(self, theta: Array, slope: Array) -> Array:
         return np.zeros(theta.shape * 2, theta.dtype)
@@ -93,15 +88,14 @@ class _Linear(Form):
 class _Product(Form):
     """Each entry is a product of whole powers of the parameters: standard deviations, and then correlations."""
 
-    def __init__(self, of_deviations: np.ndarray, of_correlations: np.ndarray, entries: _Entries) -> None:
+    def __init__(self, of_deviations: np.ndarray, of_correlations: np.ndarray, lag: np.ndarray) -> None:
         self._powers = np.vstack([of_deviations, of_correlations]).astype(np.int32)
-        diagonal = self._powers[:, entries.lag == 0]
-        self._averages = diagonal / np.maximum(diagonal.sum(1, keepdims=True), 1)
-        self._is_deviation = diagonal.any(1)
+        self._averages = _averages(self._powers[:, lag == 0])
+        self._is_deviation = self._averages.any(1)
 
-    def start(self, variances: Array) -> Array:
-        deviations = dot(self._averages.astype(variances.dtype), variances) ** 0.5
-        return namespace(variances).where(self._is_deviation, deviations, _FIRST_CORRELATION)
+    def start(self, guess: Array) -> Array:
+        deviations = dot(self._averages.astype(guess.dtype), guess.diagonal()) ** 0.5
+        return namespace(guess).where(self._is_deviation, deviations, _FIRST_CORRELATION)
 
     def _parts(self, theta: Array) -> tuple[Array, Array]:
         """The entries, and each power over its parameter, which is kept off 0 by less than rounding shows."""
@@ -128,9 +122,10 @@ def check_covariance(covariance: Any) -> None:
 @lru_cache(maxsize=16)
 def built_in(name: str, p: int) -> Form:
     row, column = np.indices((p, p)).reshape(2, -1)
-    entries, steps = _Entries(row, column, lag := abs(row - column)), np.arange(p)[:, None]
+    lag, steps = abs(row - column), np.arange(p)[:, None]
     if name in ("us", "cs", "toep"):
-        return _Linear({"us": packing(p).place.ravel(), "cs": lag.clip(0, 1), "toep": lag}[name], entries)
+        which = {"us": packing(p).place, "cs": lag.clip(0, 1), "toep": lag}[name]
+        return _Linear(which.reshape(p, p), (lag == 0) | (name != "toep"))
     correlations = {
         "csh": lag.clip(0, 1)[None],
         "ar1": lag[None],
@@ -139,4 +134,4 @@ def built_in(name: str, p: int) -> Form:
         "adh": (np.minimum(row, column) < steps[1:]) & (steps[1:] <= np.maximum(row, column)),
     }[name]
     deviations = np.full((1, p * p), 2) if name == "ar1" else (row == steps).astype(int) + (column == steps)
-    return _Product(deviations, correlations[: p - 1], entries)
+    return _Product(deviations, correlations[: p - 1], lag)

@@ -113,17 +113,17 @@ class MMRMSolution(Stored, Reported):
     @property
     def visits(self) -> tuple[Any, ...]:
         """In the order of `sigmahat`."""
-        return tuple(factor(self._columns, self._roles.visit).levels)
+        return tuple(self._levels(self._roles.visit))
 
     @property
     def groups(self) -> tuple[Any, ...]:
         """The levels of `group` in the order of `sigmahat`; empty without one."""
-        return () if self._roles.group is None else tuple(factor(self._columns, self._roles.group).levels)
+        return () if self._roles.group is None else tuple(self._levels(self._roles.group))
 
     @property
     def n_subjects(self) -> int:
         """Those with a row that was used."""
-        return len(factor(self._columns, self._roles.subject).levels)
+        return len(self._levels(self._roles.subject))
 
     @property
     def n(self) -> int:
@@ -134,6 +134,15 @@ class MMRMSolution(Stored, Reported):
     def warnings(self) -> tuple[str, ...]:
         """The warnings that were issued for this result."""
         return tuple(text for _, text in self._notes)
+
+    def _levels(self, name: Hashable) -> list[Any]:
+        return factor(self._columns, name).levels
+
+    def _arm(self) -> Hashable | None:
+        """The first factor that the formula crosses with the visit."""
+        visit, factors = self._roles.visit, self._design.factors
+        crossed = (names for names in (names_in(term, factors) for term in self._design.terms()) if visit in names)
+        return next((name for names in crossed for name in names if name != visit), None)
 
     @np.errstate(all="ignore")
     def _estimates(self, title: str, names: Sequence[Hashable], rows: np.ndarray, level: float) -> Estimates:
@@ -201,7 +210,7 @@ class MMRMSolution(Stored, Reported):
 
     @np.errstate(all="ignore")
     def anova(self) -> FTest:
-        """The type III test of each term. With empty cells it covers what can be estimated, and is NaN if nothing can."""
+        """The type III test of each term. With empty cells it covers what can be estimated, if anything."""
         terms, figures = term_rows(self._design, self._span, root_weights(self._columns, self._roles)), self._figures
         tests = [self._sampling.joint(rows @ figures.root.T, rows @ figures.estimate) for rows in terms.values()]
         statistic, df = np.reshape(tests, (-1, 2)).T
@@ -252,7 +261,7 @@ class MMRMSolution(Stored, Reported):
         structure = TITLES.get(figures.covariance, "your own") + f" for each {roles.group}" * bool(self.groups)
         facts = {
             "Formula": roles.formula,
-            "Data": f"{counted(self.n, 'row')} of {counted(self.n_subjects, 'subject')} at {counted(len(visits), 'visit')}",
+            "Data": f"{self.n:,} rows, {counted(self.n_subjects, 'subject')}, {counted(len(visits), 'visit')}",
             "Covariance": f"{structure}, {counted(figures.n_parameters, 'parameter')}",
             "Method": f"{'REML' if figures.reml else 'ML'}, {_METHODS[figures.method]}",
             "Fit": "converged" if self.converged else "NOT converged",

@@ -24,7 +24,7 @@ def starting_point(problem: Problem, start: Moments | None, tol: Any) -> Moments
     xp, dtype, (n_classes, p) = namespace(columns.means), columns.means.dtype, columns.means.shape
     size = 0.01 / p**0.5
     if start is None:
-        start = Moments(columns.means, _observed_cov(problem.likelihood.pairs.products))
+        start = Moments(columns.means, safe_start(problem.likelihood.pairs.products))
     else:
         size = xp.clip(1e3 * xp.maximum(tol, precision_of(dtype).tol), 1e-7, size).astype(dtype)
     sd, noise = standard_deviations(start.cov), _noise(n_classes, p).astype(dtype)
@@ -38,13 +38,13 @@ def uncorrelated(problem: Problem) -> Moments:
     return Moments(columns.means, namespace(columns.variances).diag(columns.variances))
 
 
-def _observed_cov(cov: Array) -> Array:
+def safe_start(cov: Array, least_variance: float = 1e-4) -> Array:
     """The pairwise covariance if it is far from singular, which saves passes, and else its diagonal.
 
     A start near a singular matrix could lie beyond the interior maximum.
     """
     xp, cholesky = namespace(cov), engine_of(cov).cholesky
-    diagonal = xp.diag(xp.maximum(xp.diagonal(cov), 1e-4))
+    diagonal = xp.diag(xp.maximum(xp.diagonal(cov), least_variance))
     safe = xp.isfinite(cholesky(cov - _SAFE_EIGENVALUE * diagonal)[1][-1, -1])
     return xp.where(safe, cov, diagonal)
 

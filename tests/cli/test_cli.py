@@ -5,6 +5,7 @@ import os
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import distance, run_python, table
@@ -175,3 +176,16 @@ def test_the_compilation_cache(tmp_path, writable):
     done = run_python("-m", "mvnjax", *arguments, input=FRAME.to_csv(index=False), env=env)
     assert_array_equal(json.loads(done.stdout)["muhat"], mlest(X, algorithm="direct").muhat)
     assert "arning" not in done.stderr and any(home.rglob("*-cache")) == writable
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xpt"])
+def test_mmrm(run, tmp_path, suffix):
+    trial, roles = datasets.trial, "--subject id --visit visit --formula change~baseline+site+arm*visit"
+    trial.to_csv("trial.csv", index=False), pyreadstat.write_xport(trial, "trial.xpt")
+    found = run(f"mmrm trial.{suffix} {roles} --df kenward-roger --reference treatment --json --plot p.svg")
+    want = mvnjax.mmrm(found["formula"], trial, subject="id", visit="visit", df="kenward-roger")
+    assert found["visits"] == list(want.visits) and run.err == "" and "Week 12" in (tmp_path / "p.svg").read_text()
+    assert_allclose(found["compare"]["p_value"], want.compare("arm", "visit", reference="treatment").p_value)
+    assert "treatment - placebo, Week 12" in run(f"mmrm --example trial {roles} --covariance ar1 --group arm --ml")
+    run(f"mmrm trial.{suffix} {roles}+age", 2)
+    assert "age" in run.err

@@ -36,6 +36,10 @@ for name in mvnjax.sklearn.__all__:
     model.transform(x) if name == "GaussianImputer" else model.score(x, month)
 for words in ["fit", "--se"], ["mcar"], ["patterns"], ["impute", "--draws", "2", "-o", "filled.csv"]:
     assert main([*words, "--example", "airquality", "--plot", "picture.png"]) == 0
+trial = mvnjax.datasets.trial
+mvnjax.multiple_impute(trial.drop(columns="id"), 2, bounds={"change": (-40, 40)}), mvnjax.mlest(x).regress(0)
+model = "--formula", "change ~ arm * visit", "--subject", "id", "--visit", "visit", "--df", "kenward-roger"
+assert main(["mmrm", "--example", "trial", *model, "--plot", "picture.png"]) == 0
 assert not {"jax", "jaxlib", "equinox"} & set(sys.modules)
 """
     assert "Little's MCAR test" in run_python("-c", ANALYSIS + script, cwd=tmp_path).stdout

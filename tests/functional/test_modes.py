@@ -28,6 +28,7 @@ FUNCTIONS = {
     "conditional_sample": lambda cov, x: mvnjax.conditional_sample(jax.random.key(0), MEAN, cov, x),
     "classes": lambda cov, x: mvnjax.class_log_probabilities(np.stack([MEAN, -MEAN]), cov, [0.5, 0.5], x),
     "standard_errors": lambda cov, x: mvnjax.standard_errors(fit(x), x, "sandwich").cov,
+    "fit_regression": lambda cov, x: mvnjax.fit_regression(x, jnp.tile(cov, (len(x), 1, 1)), "ar1h").cov,
     "Gaussian": lambda cov, x: mvnjax.Gaussian.from_moments(MEAN, cov * jnp.nanvar(x)).cov,
 }
 every_function = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-EXAMPLES = ("airquality", "apple", "missvals")
+EXAMPLES = ("airquality", "apple", "missvals", "trial")
 
 
 def example_path(name: str) -> Path:
