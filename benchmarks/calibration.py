@@ -1,19 +1,24 @@
-"""A seeded simulation: the size of Little's test, and the coverage of 95% intervals.
+"""A seeded simulation: the size of Little's test, the coverage of 95% intervals, and the size of a small trial's tests.
 
-python benchmarks/calibration.py [TABLES]
+python benchmarks/calibration.py [TABLES [TRIALS]]
+
+survey.py does the same for imputations of categories, amounts and totals, beside the peers.
 """
 
 import sys
+import warnings
 
 import numpy as np
 from measure import markdown
 from scipy.special import expit, stdtrit
+from workloads import long_table, trials
 
 import mvnjax
 
 ROWS, IMPUTATIONS = 200, 20
 MEAN = np.array([0.0, 1.0, 2.0])
 COV = np.array([[1.0, 0.6, 0.4], [0.6, 1.0, 0.5], [0.4, 0.5, 1.0]])
+DF_METHODS = {"Satterthwaite": {}, "Kenward-Roger": {"df": "kenward-roger"}, "sandwich": {"vcov": "sandwich"}}
 
 
 def draw(rng: np.random.Generator, dependence: float) -> np.ndarray:
@@ -35,7 +40,21 @@ def intervals(x: np.ndarray, seed: int) -> dict[str, tuple[np.ndarray, np.ndarra
     }
 
 
-def main(count: int = 1000) -> None:
+def size_of_tests(count: int, **method: str) -> list[str]:
+    """How often they reject at 5%, with 20 subjects in each arm and a treatment that does nothing."""
+    y, design = trials(0, count, n=40, effect=0)
+    p_values = []
+    for own in y:
+        with warnings.catch_warnings(action="ignore"):
+            fit = mvnjax.mmrm(
+                "y ~ baseline + arm * visit", long_table(own, design), subject="id", visit="visit", **method
+            )
+        if fit.converged:
+            p_values.append([fit.compare("arm", by="visit").p_value[-1], fit.anova().p_value[-1]])
+    return [*(f"{rate:.1%}" for rate in np.mean(np.less(p_values, 0.05), 0)), f"{len(p_values):,} of {count:,}"]
+
+
+def main(count: int = 1000, n_trials: int = 5000) -> None:
     rng = np.random.default_rng(0)
     for name, dependence in ("MCAR", 0.0), ("MAR", 1.0):
         rate = np.mean([mvnjax.little_mcar_test(draw(rng, dependence)).rejected for _ in range(count)])
@@ -46,6 +65,8 @@ def main(count: int = 1000) -> None:
             covered.setdefault(method, []).append((lower <= MEAN) & (upper >= MEAN))
     rows = [[method, *(f"{rate:.1%}" for rate in np.mean(hits, 0))] for method, hits in covered.items()]
     print("", markdown(["coverage under MAR", "mean 1", "mean 2", "mean 3"], rows), sep="\n")
+    rows = [[name, *size_of_tests(n_trials, **method)] for name, method in DF_METHODS.items()]
+    print("", markdown(["size of the 5% test", "arms at the last visit", "arm by visit", "converged"], rows), sep="\n")
 
 
 if __name__ == "__main__":
