@@ -6,6 +6,7 @@ nav:
   - Getting started: index.md
   - The command line: cli.md
   - Inference: inference.md
+  - Repeated measures: repeated.md
   - Several classes: groups.md
   - In JAX programs: jax.md
   - scikit-learn and plots: ecosystem.md
