@@ -30,6 +30,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_ONLY_POINT = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})", re.ASCII)  # the usual cell, which one pattern settles
 _BARE = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 # A number with a mark that changes its meaning: <0.5, (4), 5-, 12¹, inf.
 _MARKED = re.compile(
@@ -152,6 +153,8 @@ def without_unit(text: str) -> tuple[str, str]:
 
 def _marks(cell: str) -> list[str]:
     """The decimal marks under which a cell is a number."""
+    if _ONLY_POINT.fullmatch(cell):
+        return ["."]
     bare = without_unit(tidy(cell))[0]
     return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
 

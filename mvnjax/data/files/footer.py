@@ -88,9 +88,9 @@ class Footer:
     def _is_footer(self, cut: int, end: int) -> bool:
         rows = self._values[cut:end]
         seen, figures = ~np.isnan(rows), self._figures(cut)
-        matches = _agree(rows, figures.telling)
-        if not (self._labels[end - 1] is not None or matches[-1].any() or _agree(rows, figures.common)[-1].any()):
+        if self._labels[end - 1] is None and not _agree(rows[-1:], np.vstack(figures)).any():
             return False
+        matches = _agree(rows, figures.telling)
         odd = np.array([self._has_odd_label(row, cut) or self._first + row in self._ragged for row in range(cut, end)])
         notes = odd & ~seen.any(1)
         if notes.all():
@@ -144,7 +144,8 @@ def _sums(tally: Tally) -> tuple[float, ...]:
 
 def _decimals(values: np.ndarray) -> np.ndarray:
     """How many each number shows, up to 10; 0 for NaN."""
-    return np.sum([np.abs(values.round(d) - values) > 1e-13 * np.abs(values) for d in range(10)], 0)
+    shifted = values[..., None] * 10.0 ** np.arange(10)
+    return (np.abs(np.rint(shifted) - shifted) > 1e-13 * np.abs(shifted)).sum(-1)
 
 
 def _agree(rows: np.ndarray, figures: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from mvnjax.data.files.source import option
 from mvnjax.wording import named
 
 _CODE = re.compile(r"-?(9+[6-9]|9+\.9+|[78]{2,})|-[1-9]|-9+0+|9")  # what people type for a missing answer
+_AT_ONCE = 2**17  # cells, which then stay in the cache
 _LONGEST_NUMBER = 1e15  # a float keeps no more digits
 
 
@@ -42,19 +43,18 @@ class Tally:
         self.distinct += len(parsed.fresh)
         if len(parsed.words) and self.first_word is None:
             self.first_word = start + int(parsed.words[0]), column.iloc[parsed.words[0]]
-        for unit, at in parsed.units.items():
-            self.units.setdefault(unit, (start + at, column.iloc[at]))
-        if (
-            column.dtype.kind in "iuf"
-            and PLAIN not in self.units
-            and abs(values[at := int(np.argmax(abs(values) > 0))]) > 0
-        ):
-            self.units[PLAIN] = start + at, column.iloc[at]
+        for unit, row in parsed.units.items():
+            self.units.setdefault(unit, (start + row, column.iloc[row]))
+        is_typed = column.dtype.kind in "iuf"
+        for begin in range(0, len(values), _AT_ONCE):
+            part = values[begin : begin + _AT_ONCE]
+            if is_typed and PLAIN not in self.units and len(at := begin + np.flatnonzero(abs(part) > 0)):
+                self.units[PLAIN] = start + int(at[0]), column.iloc[at[0]]
+            self._add_numbers(part.compress(part == part))
         first = values[0] if start == 0 else self.counting_from
         ends_fit = first is not None and values[-1] == first + start + len(values) - 1
         counting = ends_fit and (values == values[-1] - np.arange(len(values))[::-1]).all()
         self.counting_from = first if counting else None
-        self._add_numbers(values.compress(values == values))
 
     def _add_numbers(self, numbers: np.ndarray) -> None:
         if not len(numbers):
