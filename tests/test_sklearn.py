@@ -88,3 +88,13 @@ def test_the_linear_discriminant_equals_scikit_learns(priors):
     axes, want = LinearDiscriminant().fit_transform(x, y), theirs.transform(x)
     assert_allclose(abs(axes), abs(want - want.mean(0)), atol=1e-9)
     assert_allclose(ours.transform([[NAN] * 4]), 0, atol=1e-12)
+
+
+def test_a_discriminant_of_format_1_gains_transform_by_a_new_fit():
+    x, y = table(), np.arange(60) % 2
+    state = LinearDiscriminant().fit(x, y).__getstate__()
+    del state["format"], state["priors"]
+    old = LinearDiscriminant.__new__(LinearDiscriminant)
+    old.__setstate__(state)
+    assert old.priors is None and not hasattr(pickle.loads(pickle.dumps(old)), "transform")
+    assert old.fit(x, y).transform(x).shape == (60, 1)

@@ -32,7 +32,8 @@ def estimate(job: Job) -> Estimate:
 def _limit(job: Job, stopped: Estimate) -> Estimate:
     """The estimate as the ridge goes to 0. A solver stops at a singular matrix with its other entries unfinished."""
     ridge, variances = max(job.ridge, LIMIT_RIDGE * job.sample.n), job.sample.variances
-    if not job.ridge and (rest := Reduction(job.sample, find_relations(job.sample, stopped.cov))).n_spare:
+    is_slow = not job.ridge and job.sample.runs.missing.any()  # with no holes, EM's first step is the answer
+    if is_slow and (rest := Reduction(job.sample, find_relations(job.sample, stopped.cov))).n_spare:
         part = estimate(dataclasses.replace(job, sample=rest.sample, start=None))
         mean, cov = rest.restored(part.mean, part.cov)
         if part.status in ("converged", "singular"):

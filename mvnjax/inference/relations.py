@@ -85,13 +85,11 @@ class Reduction:
             if len(implied) and len(columns) > 1 and not spare[columns].any():
                 k = implied[np.abs(coefficients * np.sqrt(sample.variances[columns]))[implied].argmax()]
                 matrix[columns[k], columns] = -coefficients / coefficients[k]
-                self._constants[:, columns[k]], spare[columns[k]], used[columns] = (
-                    constants / coefficients[k],
-                    True,
-                    True,
-                )
+                self._constants[:, columns[k]] = constants / coefficients[k]
+                spare[columns[k]] = used[columns] = True
         self.kept, self.n_spare = np.flatnonzero(~spare), int(spare.sum())
-        self._matrix, self._noise = matrix[:, self.kept], np.diag(LIMIT_RIDGE * sample.variances * spare)
+        # Like a ridge, this goes to all of a relation's columns, so that it does not matter which one was spared.
+        self._matrix, self._noise = matrix[:, self.kept], np.diag(LIMIT_RIDGE * sample.variances * used)
         offset = np.broadcast_to(sample.table.offset, sample.p)[self.kept]
         table = sample.table._replace(values=sample.table.values[:, self.kept], offset=offset)
         labels = tuple(sample.columns[j] for j in self.kept)

@@ -263,6 +263,7 @@ def test_limits(read, monkeypatch, limit, content, name):
         read(content, name)
 
 
+@pytest.mark.filterwarnings("ignore:The 'float_precision' argument")  # only a pandas that does not need it says so
 @pytest.mark.parametrize("trusted", [quick._parses_exactly, lambda: False])
 def test_numbers_are_read_exactly(read, monkeypatch, trusted):
     monkeypatch.setattr(quick, "_parses_exactly", trusted)
