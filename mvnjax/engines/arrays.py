@@ -101,6 +101,12 @@ def _lower_triangle(size: int) -> np.ndarray:
     return np.tri(size, dtype=bool)
 
 
+def indicator(mask: Array, dtype: np.dtype) -> Array:
+    """1 or 0. For a short last axis, jaxlib 0.10.2 takes fifteen times as long to convert a mask as to select by it."""
+    xp = namespace(mask)
+    return mask.astype(dtype) if xp is np else xp.where(mask, np.ones((), dtype), 0)
+
+
 def one_hot(classes: Array, n_classes: int) -> Array:
     """(classes, rows) indicators."""
     return classes == np.arange(n_classes, dtype=np.int32)[:, None]

@@ -38,7 +38,7 @@ from mvnjax.solvers.interface import Solver, as_ridge, check_solver
 _ALONE = 2e6  # nanoseconds per pass, from which grouping a table's rows pays for a call of its own
 _CHUNK_ENTRIES = 2**17  # of the packed matrices of one chunk, which then stay in the cache
 _SUMMED_ENTRIES = 2**22  # the same for rows that are read only once
-_LARGEST_CHUNK = 64
+_LARGEST_CHUNK = 128
 _FEW_DOUBTFUL = 200  # NumPy fits this many again in the time that a second program takes to compile
 
 

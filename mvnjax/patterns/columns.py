@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.engines.arrays import constant, dot, namespace, one_hot, ratio
+from mvnjax.engines.arrays import constant, dot, indicator, namespace, one_hot, ratio
 from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.patterns.table import Table
 
@@ -70,8 +70,8 @@ def standardise(
     classes = xp.zeros(n, np.int32) if table.classes is None else table.classes
     good_rows = xp.isfinite(weights) & (weights >= 0) & (classes >= 0) & (classes < n_classes)
     good_cells = observed & xp.isfinite(table.values)
-    faults = xp.count_nonzero(~good_rows) + xp.count_nonzero(good_cells != observed)
-    present, values = good_cells.astype(weights.dtype), xp.where(good_cells, table.values, 0)
+    faults = (~good_rows.all() | (good_cells != observed).any()).astype(np.int32)
+    present, values = indicator(good_cells, weights.dtype), xp.where(good_cells, table.values, 0)
     weights = xp.where(good_rows & (dot(present, xp.ones_like(present[0])) > 0), weights, 0)
     membership = one_hot(classes, n_classes) * weights
 
