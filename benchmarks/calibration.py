@@ -29,7 +29,8 @@ def draw(rng: np.random.Generator, dependence: float) -> np.ndarray:
 
 
 def intervals(x: np.ndarray, seed: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    filled = np.array(mvnjax.multiple_impute(x, IMPUTATIONS, seed=seed))
+    with warnings.catch_warnings(action="ignore"):  # of negative draws, which are right here
+        filled = np.array(mvnjax.multiple_impute(x, IMPUTATIONS, seed=seed))
     pooled = mvnjax.pool(filled.mean(1), filled.var(1, ddof=1) / ROWS, ROWS - 1)
     complete = x[~np.isnan(x).any(1)]
     reach = stdtrit(len(complete) - 1, 0.975) * complete.std(0, ddof=1) / len(complete) ** 0.5
