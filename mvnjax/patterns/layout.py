@@ -85,7 +85,7 @@ def choose_layout(needed: np.ndarray, both_sides: bool) -> Layout:
     choice = int(((needed * _depth_costs(p)).sum(1) + _WORTH_COMPILING * np.arange(len(_DEPTHS))).argmin())
     depth, histogram = _DEPTHS[choice], needed[choice]
     count = histogram.sum()
-    lanes = 32 if count <= 64 else 128 if count <= 1200 else 256 if count <= 6000 else 512
+    lanes = 32 if count <= 64 else 128 if count <= 1200 else 256 if count <= 6000 or p <= 64 else 512
     lanes = min(max(8, lanes // depth), _most_lanes(p, depth))
     cost, kernels = _choose_kernels(histogram, depth, False, p)
     if both_sides:
