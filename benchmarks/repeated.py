@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from measure import duration, machine, markdown, peak_gigabytes, seconds, warm
+from speed import ABSENT
 from workloads import long_table, trials
 
 import mvnjax
@@ -65,7 +66,7 @@ def beside_r(ours: Figures, tables: list[pd.DataFrame], formula: str, df: str, c
         pd.concat(dict(enumerate(tables)), names=["trial", "row"]).to_csv(path := Path(folder, "trials.csv"))
         done = subprocess.run([rscript, Path(__file__).with_suffix(".R"), path, formula, df], capture_output=True)
     if done.returncode:
-        return [*cells, "not installed" if done.returncode == 3 else "failed", "", ""]
+        return [*cells, "not installed" if done.returncode == ABSENT else "failed", "", ""]
     time, deviance = map(float, done.stdout.split())
     return [*cells, duration(time * count), f"{time * count / ours[0]:.1f}x", f"{deviance - ours[2]:.0e}"]
 

@@ -63,11 +63,16 @@ def threaded_map(work: Callable[[Item], Result], items: Iterable[Item], most: in
         pool.shutdown(cancel_futures=True)
 
 
-def over_strips(work: Callable[[slice], Result], rows: int, width: int) -> Iterator[Result]:
-    """`work` on each strip of a table's rows, in order. The strips do not depend on the number of cores."""
+def strips(rows: int, width: int) -> list[slice]:
+    """Of a table's rows. They do not depend on the number of cores."""
     length = max(1, _STRIP // max(1, width))
-    strips = [slice(at, at + length) for at in range(0, rows, length)]
-    return threaded_map(work, strips) if len(strips) > _WORTH_THREADS else map(work, strips)
+    return [slice(at, at + length) for at in range(0, rows, length)]
+
+
+def over_strips(work: Callable[[slice], Result], rows: int, width: int) -> Iterator[Result]:
+    """`work` on each strip of a table's rows, in order."""
+    parts = strips(rows, width)
+    return threaded_map(work, parts) if len(parts) > _WORTH_THREADS else map(work, parts)
 
 
 def fill_strips(target: np.ndarray, source: Callable[[slice], np.ndarray], width: int) -> np.ndarray:

@@ -88,7 +88,7 @@ class Reduction:
                 self._constants[:, columns[k]] = constants / coefficients[k]
                 spare[columns[k]] = used[columns] = True
         self.kept, self.n_spare = np.flatnonzero(~spare), int(spare.sum())
-        # Like a ridge, this goes to all of a relation's columns, so that it does not matter which one was spared.
+        # Like a ridge, the noise goes to all of a relation's columns, and not only to the one that was spared.
         self._matrix, self._noise = matrix[:, self.kept], np.diag(LIMIT_RIDGE * sample.variances * used)
         offset = np.broadcast_to(sample.table.offset, sample.p)[self.kept]
         table = sample.table._replace(values=sample.table.values[:, self.kept], offset=offset)

@@ -13,6 +13,7 @@ from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import constant, dot, namespace, ratio
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array, Bool, Float, Int
+from mvnjax.patterns.columns import count_pairs
 from mvnjax.repeated.structures import Form
 from mvnjax.solvers.start import safe_start
 
@@ -41,9 +42,10 @@ class Subjects(NamedTuple):
 
     def first_guess(self) -> Float[Array, "p p"]:
         """The covariance of the least-squares residuals, or its diagonal if that is near singular."""
-        residuals, seen = self.values[-1], self.by_subject(self.observed).astype(self.values.dtype)
-        pairwise = ratio(dot(residuals, residuals.T), dot(seen, seen.T))
-        return safe_start(namespace(seen).where(np.eye(len(seen), dtype=bool), self.variances(), pairwise), 0)
+        residuals, xp = self.values[-1], namespace(self.values)
+        counts = count_pairs(self.by_subject(self.observed).T, xp.ones_like(residuals[0]))
+        pairwise = ratio(dot(residuals, residuals.T), counts)
+        return safe_start(xp.where(np.eye(len(counts), dtype=bool), self.variances(), pairwise), 0)
 
     def variances(self) -> Float[Array, " p"]:
         """Of each visit's least-squares residuals; 1 where there are none to speak of."""

@@ -10,10 +10,10 @@ import pandas as pd
 
 from mvnjax.data.files.cells import PLAIN, Parsed
 from mvnjax.data.files.source import option
+from mvnjax.threads import strips
 from mvnjax.wording import named
 
 _CODE = re.compile(r"-?(9+[6-9]|9+\.9+|[78]{2,})|-[1-9]|-9+0+|9")  # what people type for a missing answer
-_AT_ONCE = 2**17  # cells, which then stay in the cache
 _LONGEST_NUMBER = 1e15  # a float keeps no more digits
 
 
@@ -46,9 +46,9 @@ class Tally:
         for unit, row in parsed.units.items():
             self.units.setdefault(unit, (start + row, column.iloc[row]))
         is_typed = column.dtype.kind in "iuf"
-        for begin in range(0, len(values), _AT_ONCE):
-            part = values[begin : begin + _AT_ONCE]
-            if is_typed and PLAIN not in self.units and len(at := begin + np.flatnonzero(abs(part) > 0)):
+        for strip in strips(len(values), 1):
+            part = values[strip]
+            if is_typed and PLAIN not in self.units and len(at := strip.start + np.flatnonzero(abs(part) > 0)):
                 self.units[PLAIN] = start + int(at[0]), column.iloc[at[0]]
             self._add_numbers(part.compress(part == part))
         first = values[0] if start == 0 else self.counting_from
