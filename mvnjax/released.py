@@ -21,9 +21,9 @@ _OLD_MODULES = (
 _UNLISTED = {
     "FitErrors": "functional.standard_errors",
     "Imputations": "results.imputations",
-    "Interval": "results.standard_errors",
-    "Intervals": "results.standard_errors",
-    "Patterns": "results.patterns",
+    "Interval": "tables.standard_errors",
+    "Intervals": "tables.standard_errors",
+    "Patterns": "tables.missingness.patterns",
     "Result": "r.minimise",
     "Sorted": "r.functions",
 }

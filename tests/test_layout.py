@@ -16,10 +16,10 @@ STEPS = [
     "patterns",
     "likelihood",
     "solvers",
-    "inference repeated r",
-    "dropouts functional",
-    "results",
-    "analysis",
+    "inference",
+    "functional r",
+    "fitting results",
+    "tables factors trials",
     "cli sklearn plot datasets __main__",
 ]
 LEVELS = {name: level for level, names in enumerate(STEPS) for name in names.split()}
@@ -70,26 +70,32 @@ def level(module):
 @pytest.mark.parametrize(
     "source",
     [
-        "import mvnjax.analysis.mlest",
-        "import os, mvnjax.analysis.mlest as module",
-        "from mvnjax.analysis.mlest import mlest",
-        "from mvnjax.analysis import mlest",
+        "import mvnjax.tables.mlest",
+        "import os, mvnjax.tables.mlest as module",
+        "from mvnjax.tables.mlest import mlest",
+        "from mvnjax.tables import mlest",
         "from mvnjax import mlest",
-        "from ..analysis import mlest",
+        "from ..tables import mlest",
         "from .. import mlest",
         "import mvnjax; mvnjax.mlest",
-        "def late(): from mvnjax.analysis.mlest import *",
-        "importlib.import_module('mvnjax.analysis.mlest')",
-        "__import__('mvnjax.analysis.mlest')",
+        "def late(): from mvnjax.tables.mlest import *",
+        "importlib.import_module('mvnjax.tables.mlest')",
+        "__import__('mvnjax.tables.mlest')",
     ],
 )
 def test_every_form_of_import_is_seen(source):
-    assert imported_by(source, "mvnjax.data") == {"mvnjax.analysis.mlest"}
+    assert imported_by(source, "mvnjax.data") == {"mvnjax.tables.mlest"}
 
 
 def test_no_module_imports_a_later_step(imports):
     assert {name.split(".")[1] for name in imports} == set(LEVELS)
     assert [(name, other) for name, others in imports.items() for other in others if level(other) > level(name)] == []
+
+
+def test_no_subject_imports_another(imports):
+    subjects = STEPS[-2].split()
+    folders = {(name.split(".")[1], other.split(".")[1]) for name, others in imports.items() for other in others}
+    assert {(one, other) for one, other in folders if one != other and {one, other} <= {*subjects}} == set()
 
 
 def test_there_is_no_circle(imports):

@@ -6,9 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import mvnjax
-from mvnjax.analysis.mlest import solve_sample
-from mvnjax.analysis.options import resolve
-from mvnjax.analysis.ridge import checked_ridge
 from mvnjax.cli.arguments import NOT_CONVERGED
 from mvnjax.cli.cache import use_compilation_cache
 from mvnjax.cli.factors import factors
@@ -25,7 +22,12 @@ from mvnjax.display.wording import listed
 from mvnjax.engines.loading import when_jax_loads
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.inference.information import WEIGHT_POWERS
-from mvnjax.results.patterns import pattern_summary, patterns_of
+from mvnjax.likelihood.student import as_model
+from mvnjax.tables.grouped import solve_classes
+from mvnjax.tables.missingness.patterns import pattern_summary, patterns_of
+from mvnjax.tables.mlest import request_for, solve_request
+from mvnjax.tables.options import resolve
+from mvnjax.tables.ridge import checked_ridge
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -54,25 +56,22 @@ def run(args: Namespace) -> int:
 def _fit(args: Namespace) -> bool:
     if args.unequal_cov and args.group is None:
         raise ValidationError("--unequal-cov needs --group.")
-    choice = resolve(args.algorithm, tol=args.tol, max_iter=args.max_iter)
+    algorithm = resolve(args.algorithm, tol=args.tol, max_iter=args.max_iter)
     ridge = checked_ridge(args.ridge)
     file, family = open_file(args), family_of(args)
     file.select(args.weights, [args.group] * (args.group is not None))
-    needs_rows = args.se in WEIGHT_POWERS or args.algorithm == "nlm" or family is not None or ridge == "auto"
+    model = as_model(family)
+    needs_rows = args.se in WEIGHT_POWERS or algorithm.needs_rows or model.reading.needs_rows or ridge == "auto"
     sample, classes = load_sample(file, needs_rows)
+    if classes is not None:
+        sample.check_classes(classes)
     with Progress(QUIET_SECONDS) as progress:
-        if classes is None:
-            fit: Any = solve_sample(sample, choice, ridge, progress=progress, engine=args.engine, family=family)
-        else:
-            from mvnjax.analysis.grouped import solve_classes
-
-            fit = solve_classes(
-                sample, classes, not args.unequal_cov, choice, ridge, progress=progress, engine=args.engine
-            )
+        request = request_for(sample, algorithm, progress, family, ridge, engine=args.engine, apart=args.unequal_cov)
+        fit = solve_request(request) if classes is None else solve_classes(request, classes, not args.unequal_cov)
     errors = fit.standard_errors(args.se) if args.se else None
-    result = fit.to_dict() if args.json else fit._report(errors)
+    result: Any = fit.to_dict() if args.json else fit._report(errors)
     if args.json and errors:
-        names = ["kind", "mean", "cov", "correlation"] + ["nu", "scatter"] * (family is not None)
+        names = ["kind", "mean", "cov", "correlation"] + ["nu", "scatter"] * (not model.is_normal)
         result["standard_errors"] = plain({name: getattr(errors, name) for name in names})
     panels = [lambda axes: mvnjax.plot.correlation(fit, ax=axes)]
     panels += [lambda axes: mvnjax.plot.convergence(fit, ax=axes)] * (len(fit.trace) > 1)

@@ -20,6 +20,7 @@ from mvnjax.display.plain import plain
 from mvnjax.display.report import Report
 from mvnjax.display.wording import listed
 from mvnjax.errors import ValidationError
+from mvnjax.likelihood.student import as_model
 from mvnjax.results.imputations import Imputations
 
 _STACKED_DRAWS = 20
@@ -36,7 +37,8 @@ def impute(args: Namespace) -> bool:
             args.draws == 1
         )
     targets, group, family = _targets(args, file), args.group, family_of(args)
-    if args.factors is not None and (args.draws is not None or group is not None or family or args.ridge):
+    is_normal = as_model(family).is_normal
+    if args.factors is not None and (args.draws is not None or group is not None or not is_normal or args.ridge):
         raise ValidationError("--factors fills with expectations from one normal model. Give it no other model option.")
     categories: list[Any] = [name for name, kind in kinds.items() if kind != "log"]
     file.select(labels=categories + [group] * (group is not None))
@@ -44,7 +46,9 @@ def impute(args: Namespace) -> bool:
     data: Columns = dict(zip(table.columns, table.values.T, strict=True)) | labels
     common: dict[str, Any] = {"ridge": args.ridge, "engine": args.engine}
     if args.draws is None:
-        options: dict[str, Any] = common | {"verbose": is_long(table.values)} | ({"family": family} if family else {})
+        options: dict[str, Any] = (
+            common | {"verbose": is_long(table.values)} | ({} if is_normal else {"family": family})
+        )
         if args.factors is not None:
             fit: Any = mvnjax.mlest_factors(data, args.factors, verbose=options["verbose"])
         else:

@@ -12,7 +12,7 @@ from mvnjax.display.plain import plain
 
 
 def outliers(args: Namespace) -> bool:
-    file, family = open_file(args), family_of(args) or "normal"
+    file, family = open_file(args), family_of(args)
     design = MVNDesign(load_table(file))
     fit = mvnjax.mlest(design, family=family, ridge=args.ridge, engine=args.engine, verbose=is_long(design.data))
     found = fit.outliers(level=args.level)

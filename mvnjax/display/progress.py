@@ -16,6 +16,7 @@ class Progress:
     def __init__(self, delay: float | None) -> None:
         self._began, self._delay, self._due = perf_counter(), delay, float("inf")
         self._shown = self._latest = ""
+        self.topic = ""  # it stands before each iteration
         self._live = delay is not None and sys.stderr.isatty()
 
     def update(self, text: str) -> None:
@@ -27,7 +28,7 @@ class Progress:
             self._due = perf_counter() + (_TERMINAL_SECONDS if self._live else _LOG_SECONDS)
 
     def iteration(self, n_iter: int, loglik: float) -> None:
-        self.update(f"iteration {n_iter:,}: log likelihood {loglik:.6f}")
+        self.update(f"{self.topic}iteration {n_iter:,}: log likelihood {loglik:.6f}")
 
     def _write(self) -> None:
         line = f"mvnjax: {self._latest} ({perf_counter() - self._began:.1f} s)"

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from mvnjax.engines.types import Array, Bool, Float, Int, Number, Truth
 
+HALF = 0.5 - 1e-6  # of the weight, for a median; the margin keeps the rounding of a sum from deciding a tie
+
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable)
 
@@ -19,7 +21,7 @@ class Swept(NamedTuple):
 
 
 class Engine(Protocol):
-    """Array operations, loops and branches, and three routines for small matrices.
+    """Array operations, loops and branches, and some routines for small matrices.
 
     Several problems lie on a first axis of NumPy's arrays, written `*B`. XLA gets that axis from `vmap`.
     """
@@ -92,6 +94,12 @@ class Engine(Protocol):
 
     def eigh(self, matrix: Float[Array, "k k"]) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
         """The eigenvalues of a symmetric matrix, falling, and its eigenvectors as columns; NaN unless it is finite."""
+
+    def svd(self, matrix: Float[Array, "k p"]) -> tuple[Float[Array, " k"], Float[Array, "k p"]]:
+        """The singular values of a wide matrix, falling, and its right singular vectors as rows; with no derivative."""
+
+    def low_median(self, values: Float[Array, "*B n p"], weights: Float[Array, "*B n p"]) -> Float[Array, "*B p"]:
+        """Each column's least value with half of the weight at or below it; with no derivative."""
 
     def sweep(
         self,

@@ -12,9 +12,10 @@ from typing import cast
 import numpy as np
 
 from mvnjax.engines import sweep as _sweep
-from mvnjax.engines.interface import Engine, Function, Swept, T
+from mvnjax.engines.interface import HALF, Engine, Function, Swept, T
 from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, Number, Truth
+from mvnjax.system.threads import stop_if_abandoned
 
 NAME = "numpy"
 xp: ModuleType = np
@@ -110,6 +111,7 @@ def loop(count: int | Array, step: Callable[[Array, T], T], carry: T) -> T:
 
 def repeat(condition: Callable[[T], Truth], step: Callable[[T], T], carry: T) -> T:
     while largest(going := condition(carry)):
+        stop_if_abandoned()
         carry = choose(going, step(carry), carry) if np.ndim(going) else step(carry)
     return carry
 
@@ -160,6 +162,21 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         return matrix[0] * np.nan, matrix * np.nan
     values, vectors = np.linalg.eigh(matrix)
     return values[::-1], vectors[:, ::-1]
+
+
+def svd(matrix: Array) -> tuple[Array, Array]:
+    if not np.isfinite(matrix).all():
+        return matrix[:, 0] * np.nan, matrix * np.nan
+    vectors, values, _ = np.linalg.svd(matrix.T, full_matrices=False)  # LAPACK is quicker on a tall matrix
+    return values, vectors.T
+
+
+def low_median(values: Array, weights: Array) -> Array:
+    columns = np.ascontiguousarray(values.mT)
+    order = columns.argsort(-1)
+    below = np.take_along_axis(np.asarray(weights.mT), order, -1).cumsum(-1)
+    middle = (below >= HALF * below[..., -1:]).argmax(-1, keepdims=True)
+    return np.take_along_axis(columns, np.take_along_axis(order, middle, -1), -1)[..., 0]
 
 
 def sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:

@@ -19,7 +19,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from mvnjax.engines import sweep as _sweep
-from mvnjax.engines.interface import Engine, Function, Swept, T
+from mvnjax.engines.interface import HALF, Engine, Function, Swept, T
 from mvnjax.engines.modes import numpy_rules, varying
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array, Float, Number, Truth
@@ -192,6 +192,32 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     gaps = values - values[:, None]
     mixing = change * jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
     return (values, vectors), (jnp.diagonal(change), dot(vectors, mixing))
+
+
+def svd(matrix: Array) -> tuple[Array, Array]:
+    return sequential_vmap(lambda one: jnp.linalg.svd(one, full_matrices=False)[1:])(constant(matrix))
+
+
+def low_median(values: Array, weights: Array) -> Array:
+    """By bisection between values of the column. It takes only sums, so a sharded table stays where it is."""
+    values, weights = constant((values, weights))
+    half = HALF * weights.sum(0)
+
+    def ends(is_low: Array, is_high: Array) -> tuple[Array, Array]:
+        least = jnp.where(is_low & (weights > 0), values, np.inf).min(0)
+        return least, jnp.where(is_high & (weights > 0), values, -np.inf).max(0)
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = low / 2 + high / 2
+        is_below = values <= jnp.where(middle < high, middle, low)
+        is_enough = jnp.where(is_below, weights, 0).sum(0) >= half
+        above, below = ends(~is_below, is_below)
+        return jnp.where(is_enough | (low >= high), low, above), jnp.where(is_enough, below, high)
+
+    everywhere = jnp.ones(values.shape, bool)
+    median = repeat(lambda bracket: (bracket[0] < bracket[1]).any(), halve, ends(everywhere, everywhere))[0]
+    return jnp.where(half > 0, median, 0)
 
 
 def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:

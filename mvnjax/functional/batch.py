@@ -15,8 +15,9 @@ from mvnjax.engines.backend import check_engine, has_accelerator
 from mvnjax.engines.types import ArrayLike, Mesh
 from mvnjax.errors import ValidationError
 from mvnjax.functional.chunks import NumPyWorker, Task, fit_all
-from mvnjax.functional.result import Fit
-from mvnjax.likelihood.student import StudentT, as_family
+from mvnjax.functional.result import Fit, as_fit
+from mvnjax.likelihood.model import Outcome
+from mvnjax.likelihood.student import StudentT, as_model
 from mvnjax.patterns.batch import Batch, Stacked
 from mvnjax.solvers.em import DEFAULT_SOLVER
 from mvnjax.solvers.interface import Solver, as_ridge, check_solver
@@ -70,11 +71,12 @@ def fit_batch(
     require_memory(needed, f"Fitting {count:,} tables of {p:,} columns", "Fit fewer at a time.")
     if engine == "auto":
         engine = "xla" if needs_xla or has_accelerator() else "numpy"
-    return fit_task(Task(batch, solver, _as_ridges(ridge, count), family=as_family(family)), engine, progress, mesh)
+    model = as_model(family, _as_ridges(ridge, count)).repeated(count)
+    return as_fit(model, fit_task(Task(batch, solver, model), engine, progress, mesh), is_grouped=False)
 
 
-def fit_task(task: Task, engine: str, progress: bool = False, mesh: Mesh | None = None) -> Fit:
-    """`fit_batch` for checked input."""
+def fit_task(task: Task, engine: str, progress: bool = False, mesh: Mesh | None = None) -> Outcome:
+    """The fits of any model to checked tables."""
     if engine == "numpy":
         return fit_all(task, NumPyWorker(task), progress)
     from mvnjax.engines.sharding import plain_mesh

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,17 +10,14 @@ import numpy as np
 from mvnjax.display.progress import Progress
 from mvnjax.engines import NUMPY
 from mvnjax.engines.trees import concatenated, map_arrays
-from mvnjax.functional.result import Fit, as_fit
-from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.model import Model, Outcome, Parameters, Problem
 from mvnjax.likelihood.status import Status
-from mvnjax.likelihood.student import StudentT
 from mvnjax.patterns.batch import Batch
+from mvnjax.patterns.build import build_blocks
 from mvnjax.patterns.every_pattern import rows_left
-from mvnjax.patterns.pattern_blocks import host_blocks, pooled_blocks
-from mvnjax.patterns.runs import find_runs
 from mvnjax.patterns.table import is_sound
 from mvnjax.solvers.drive import solve, solve_shrinking
-from mvnjax.solvers.interface import Solver
+from mvnjax.solvers.interface import Solver, State
 from mvnjax.system.threads import serial_blas, threaded_map
 
 _STRAGGLERS = 16  # a chunk does not wait for its slowest one in this many
@@ -28,35 +26,40 @@ _READ_ONCE = 2**22  # cells of a chunk that are only added to their patterns' su
 
 
 class Task(NamedTuple):
-    """What to fit."""
+    """Many tables, and how to fit each."""
 
     batch: Batch
     solver: Solver
-    ridges: np.ndarray
-    starts: Moments | None = None  # one for each table, in the data's units
-    family: StudentT | None = None
+    model: Model  # with an entry for each table in each leaf
+    starts: Parameters | None = None  # one for each table, in the data's units
 
-    def start(self, numbers: Any) -> Moments | None:
+    def start(self, numbers: Any) -> Parameters | None:
         return map_arrays(lambda part: part[numbers], self.starts)
 
 
 class Worker(Protocol):
-    """An engine's way with a task."""
+    """How one engine cuts a task into chunks and fits them."""
 
     def chunk_size(self, n: int) -> int:
         """How many tables of n rows to fit together; 0 if each is better fitted alone."""
 
     def padded_length(self, n: int) -> int: ...
 
-    def alone(self, number: int) -> Fit: ...
+    def alone(self, number: int) -> Outcome: ...
 
-    def together(self, numbers: np.ndarray, n: int, spare: int) -> Fit:
-        """As many as are `spare` may be left running."""
+    def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
+        """The fits of several tables, padded to n rows. The slowest `spare` may still have the status `running`."""
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]: ...
 
 
-def fit_all(task: Task, worker: Worker, progress: bool) -> Fit:
+def outcome_of(run: Callable[..., State], solver: Solver, problem: Problem, start: Parameters | None) -> Outcome:
+    """What one of the loops in `solvers/drive.py` finds, from a start in the data's units."""
+    state = run(solver, problem, None if start is None else problem.standardised(start))
+    return problem.outcome(problem.maximum(state.point), state.n_iter, state.status)
+
+
+def fit_all(task: Task, worker: Worker, progress: bool) -> Outcome:
     """The fits in the order of the tables."""
     count, done, places, parts = len(task.batch.lengths), 0, [], []
     with Progress(0 if progress else None) as shown:
@@ -68,8 +71,8 @@ def fit_all(task: Task, worker: Worker, progress: bool) -> Fit:
     return concatenated(parts, places)
 
 
-def _as_they_finish(lengths: np.ndarray, worker: Worker) -> Iterator[tuple[np.ndarray, Fit]]:
-    def alone(number: int) -> tuple[np.ndarray, Fit]:
+def _as_they_finish(lengths: np.ndarray, worker: Worker) -> Iterator[tuple[np.ndarray, Outcome]]:
+    def alone(number: int) -> tuple[np.ndarray, Outcome]:
         return np.array([number]), map_arrays(lambda array: np.asarray(array)[None], worker.alone(number))
 
     distinct, kind = np.unique(lengths, return_inverse=True)
@@ -86,7 +89,7 @@ def _as_they_finish(lengths: np.ndarray, worker: Worker) -> Iterator[tuple[np.nd
         left = left[~similar]
 
 
-def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[tuple[np.ndarray, Fit]]:
+def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[tuple[np.ndarray, Outcome]]:
     """A chunk stops when few of its tables are left, and those start again together in the next round."""
     size = max(1, worker.chunk_size(n))
     while len(numbers):
@@ -99,7 +102,7 @@ def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[tuple[np
         for chunk, fits in zip(chunks, worker.map(partial(worker.together, n=n, spare=spare), chunks), strict=True):
             running = fits.status == Status.running
             left.append(chunk[running])
-            yield chunk[~running], fits[~running]
+            yield chunk[~running], map_arrays(itemgetter(~running), fits)
         numbers = np.concatenate(left)
 
 
@@ -108,7 +111,7 @@ class NumPyWorker(NamedTuple):
 
     def chunk_size(self, n: int) -> int:
         batch, p = self.task.batch, self.task.batch.p
-        rows = rows_left(n, p) if batch.n_classes == 1 and self.task.family is None else n
+        rows = rows_left(n, p) if batch.n_classes == 1 and not self.task.model.reading.needs_rows else n
         floats = rows * p * max(1, p // 32) + self.task.solver.floats_needed(p, batch.n_classes) // 8
         size = min(_CHUNK_FLOATS // floats, _READ_ONCE // (n * p))
         return size if size > 1 else 0
@@ -116,26 +119,19 @@ class NumPyWorker(NamedTuple):
     def padded_length(self, n: int) -> int:
         return n
 
-    def alone(self, number: int) -> Fit:
-        batch = self.task.batch
+    def alone(self, number: int) -> Outcome:
+        batch, model = self.task.batch, self.task.model.select(number)
         table = batch.table(number)
-        if not is_sound(table):  # the sums of its patterns would hide the fault
-            return self.together(np.array([number]), len(table.values), 0)[0]
-        if table.weights is not None and table.weights.any():
+        if table.weights is not None and table.weights.any() and is_sound(table, ~np.isnan(table.values)):
             table = table.select(table.weights > 0)
-        runs = find_runs(np.isnan(table.values), table.classes)
-        family = self.task.family
-        blocks = host_blocks(NUMPY, table, runs, batch.n_classes, every_row=family is not None)
-        problem = Problem.of(blocks, self.task.ridges[number], family)
-        return as_fit(problem, solve(self.task.solver, problem, problem.standardised(self.task.start(number))))
+        problem = model.problem(build_blocks(NUMPY, table, model.reading, batch.n_classes))
+        return outcome_of(solve, self.task.solver, problem, self.task.start(number))
 
-    def together(self, numbers: np.ndarray, n: int, spare: int) -> Fit:
-        batch = self.task.batch
+    def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
+        batch, model = self.task.batch, self.task.model.select(numbers)
         tables = batch.stacked(numbers, max(1, batch.lengths[numbers].max()))
-        blocks = pooled_blocks(tables, batch.n_classes, every_row=self.task.family is not None)
-        problem = Problem.of(blocks, self.task.ridges[numbers], self.task.family)
-        start = problem.standardised(self.task.start(numbers))
-        return as_fit(problem, solve_shrinking(self.task.solver, problem, start, spare))
+        problem = model.problem(build_blocks(NUMPY, tables, model.reading, batch.n_classes))
+        return outcome_of(partial(solve_shrinking, spare=spare), self.task.solver, problem, self.task.start(numbers))
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         work = NUMPY.compile(work)

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from mvnjax.engines import xla
 from mvnjax.engines.devices import on_every_core
-from mvnjax.functional.chunks import Task
-from mvnjax.functional.fit import fit
+from mvnjax.functional.chunks import Task, outcome_of
+from mvnjax.functional.implicit import maximise
 from mvnjax.functional.prepare import make_blocks
-from mvnjax.functional.result import Fit, as_fit
-from mvnjax.likelihood.problem import Problem
+from mvnjax.likelihood.model import Outcome
 from mvnjax.patterns.every_pattern import rows_left
 from mvnjax.patterns.layout import lane_cost, padded_count, traced_layout
 from mvnjax.solvers.drive import solve
@@ -40,21 +40,21 @@ class XLAWorker(NamedTuple):
         """From a ladder for a list, so that similar batches share a program."""
         return 8 * padded_count(-(-n // 8)) if isinstance(self.task.batch.tables, list) else n
 
-    def alone(self, number: int) -> Fit:
+    def alone(self, number: int) -> Outcome:
         task, table = self.task, self.task.batch.table(number)
         with jax.default_device(None if self.mesh is None else self.mesh.devices.flat[number % self.mesh.size]):
-            arrays = table.values + table.offset, table.weights, table.classes, None, task.batch.n_classes
-            blocks = make_blocks(*arrays, every_row=task.family is not None)
-            family = task.family or "normal"
-            return fit(blocks, task.solver, ridge=task.ridges[number], start=task.start(number), family=family)
+            model = task.model.select(number)
+            values = table.values + table.offset
+            blocks = make_blocks(values, model.reading, table.weights, table.classes, n_groups=task.batch.n_classes)
+            return xla.compile(maximise)(task.solver, model, blocks, task.start(number))
 
-    def together(self, numbers: np.ndarray, n: int, spare: int) -> Fit:
+    def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
         task, width = self.task, max(self.chunk_size(n), self._n_devices)
         padded = np.resize(numbers, width)
         values, weights, classes, offset = task.batch.stacked(padded, n)
         np.asarray(weights)[len(numbers) :] = 0  # a copy with no weight ends at once
-        each = values + offset, weights, classes, task.ridges[padded], task.start(padded)
-        fits = _solve_chunk(self.mesh, task.batch.n_classes, (task.solver, task.family, spare // self._n_devices), each)
+        each = values + offset, weights, classes, task.model.select(padded), task.start(padded)
+        fits = _solve_chunk(self.mesh, task.batch.n_classes, (task.solver, spare // self._n_devices), each)
         return jax.tree.map(lambda array: np.asarray(array)[: len(numbers)], fits)
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
@@ -66,13 +66,12 @@ class XLAWorker(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _solve_chunk(mesh: Mesh | None, n_classes: int, shared: tuple, each: tuple) -> Fit:
-    def one(shared: tuple, arrays: tuple) -> Fit:
-        solver, family, spare = shared
-        values, weights, classes, ridge, start = arrays
-        blocks = make_blocks(values, weights, classes, None, n_classes, every_row=family is not None)
-        problem = Problem.of(blocks.for_search(), ridge, family)
-        return as_fit(problem, solve(solver, problem, problem.standardised(start), spare))
+def _solve_chunk(mesh: Mesh | None, n_classes: int, shared: tuple, each: tuple) -> Outcome:
+    def one(shared: tuple, arrays: tuple) -> Outcome:
+        solver, spare = shared
+        values, weights, classes, model, start = arrays
+        blocks = make_blocks(values, model.reading, weights, classes, n_groups=n_classes)
+        return outcome_of(partial(solve, spare=spare), solver, model.problem(blocks.for_search()), start)
 
     many = jax.vmap(one, (None, 0))
     if mesh is not None:

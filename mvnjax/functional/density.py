@@ -10,13 +10,15 @@ from mvnjax.engines.arrays import namespace
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Float, Number
 from mvnjax.errors import ValidationError
-from mvnjax.functional.prepare import as_blocks, as_floats, as_table, check_moments, placement_of
+from mvnjax.functional.prepare import as_blocks, as_floats, as_table, check_moments
 from mvnjax.inference.classes import log_probabilities
-from mvnjax.likelihood.normal import standardised_normal
+from mvnjax.likelihood.factored import standardised_normal
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.likelihood.student import as_nu
 from mvnjax.likelihood.sums import expected_sums
+from mvnjax.patterns.build import Reading
 from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.patterns.placement import place
 
 
 @in_any_mode()
@@ -44,7 +46,7 @@ def neg2_loglik(
     """
     if not isinstance(x, PatternBlocks) and (mean := as_floats(mean)).ndim == 2:
         return _row_deviances(*_arguments("neg2_loglik", mean, cov, x, mask)).sum()
-    blocks = as_blocks(x, mask=mask)
+    blocks = as_blocks(x, Reading(), mask=mask)
     return _neg2_loglik(*check_moments(mean, cov, blocks), blocks)
 
 
@@ -191,4 +193,4 @@ def _conditioner(caller: str, x: Any, mask: Any = None) -> tuple[Conditioner, Ar
         raise ValidationError(f"{caller} needs the (n, p) array itself. Blocks from prepare do not keep its rows.")
     table, observed, dtype = as_table(x, mask=mask)
     values = namespace(observed, table.values).where(observed, table.values, 0)
-    return Conditioner(xla_engine(), observed, placement_of(observed), dtype), values
+    return Conditioner(xla_engine(), observed, place(xla_engine(), observed), dtype), values

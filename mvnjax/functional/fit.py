@@ -1,23 +1,19 @@
 """`fit`: the estimate as a pure function."""
 
-from typing import Any
+import dataclasses
 
 import jax
-from jax import lax
 
 from mvnjax.engines import xla
-from mvnjax.engines.modes import in_any_mode, varying
+from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike
 from mvnjax.errors import ValidationError
-from mvnjax.functional.implicit import at_maximum
+from mvnjax.functional.implicit import maximise
 from mvnjax.functional.prepare import as_blocks, check_moments, check_ridge
 from mvnjax.functional.result import Fit, as_fit
-from mvnjax.functional.whitened import Maximum, WhitenedChart
-from mvnjax.likelihood.problem import Problem
-from mvnjax.likelihood.status import Status
-from mvnjax.likelihood.student import StudentT, as_family
+from mvnjax.likelihood.normal import NormalModel
+from mvnjax.likelihood.student import StudentT, as_model
 from mvnjax.patterns.pattern_blocks import PatternBlocks
-from mvnjax.solvers.drive import begin, solve, step
 from mvnjax.solvers.em import DEFAULT_SOLVER
 from mvnjax.solvers.interface import Solver, check_solver
 from mvnjax.system.memory import require_memory
@@ -32,6 +28,9 @@ def fit(
     ridge: ArrayLike = 0.0,
     start: tuple[ArrayLike, ArrayLike] | None = None,
     family: str | StudentT = "normal",
+    mask: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    n_groups: int | None = None,
 ) -> Fit:
     """The maximum likelihood mean and covariance, safe under `jit`, `vmap` and `grad`.
 
@@ -45,6 +44,9 @@ def fit(
         ridge: The weight, in rows, of a prior with the observed variances and no correlation.
         start: A mean and a positive definite covariance to start from.
         family: `normal`, `t`, or `StudentT(nu)` to hold ν. Under `jit` a name is static.
+        mask: (n, p), True where a cell is observed. It may be traced, and the other cells may hold anything.
+        groups: (n,) class numbers from 0. Each class gets its own mean, and all share a covariance.
+        n_groups: The number of classes, if `groups` is traced. Under `jit` it is static.
 
     Examples:
         >>> import jax
@@ -60,24 +62,15 @@ def fit(
     shape: tuple[int, ...] = getattr(x, "shape", ())
     if len(shape) == 2 and jax.default_backend() == "cpu":
         require_memory(solver.floats_needed(shape[1], 1), f"Fitting {shape[1]:,} columns")
-    student = as_family(family)
-    blocks = as_blocks(x, student is not None, weights=weights)
+    model = as_model(family)
+    blocks = as_blocks(x, model.reading, weights=weights, groups=groups, mask=mask, n_groups=n_groups)
     if start is not None:
         if not isinstance(start, tuple | list) or len(start) != 2:
             raise ValidationError("start must be a pair (mean, cov).")
         start = check_moments(*start, blocks)
-    return _fit(solver, blocks, check_ridge(ridge, blocks), start, student)
+    return _fit(solver, dataclasses.replace(model, ridge=check_ridge(ridge, blocks)), blocks, start)
 
 
 @xla.compile
-def _fit(solver: Solver, blocks: PatternBlocks, ridge: Array, start: Any = None, family: StudentT | None = None) -> Fit:
-    problem = Problem.of(blocks, ridge, family)
-    start = problem.standardised(start)
-    if not solver.finds_maximum:
-        state = step(solver, problem, begin(solver, problem, start))
-        return as_fit(problem, state)
-    searched = problem._replace(blocks=blocks.for_search()) if family is None else problem
-    state = solve(*lax.stop_gradient((solver, searched, start)))
-    found = Maximum(state.point.mean, state.point.cov, state.point.loglik, state.point.tail)
-    found = at_maximum(WhitenedChart, *varying((found, problem, state.status == Status.converged)))
-    return as_fit(problem, state._replace(point=state.point._replace(**found._asdict())))
+def _fit(solver: Solver, model: NormalModel, blocks: PatternBlocks, start: tuple[Array, Array] | None) -> Fit:
+    return as_fit(model, maximise(solver, model, blocks, start), blocks.grouped)

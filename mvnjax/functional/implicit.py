@@ -4,36 +4,41 @@ At a maximum the slope F(θ, data) is zero, so θ moves by I⁻¹ ∂F, where I 
 the solver got there does not matter, and none of its iterations are stored.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from mvnjax.engines import xla
-from mvnjax.engines.arrays import inner, ratio
 from mvnjax.engines.interface import T
 from mvnjax.engines.modes import numpy_rules, varying
-from mvnjax.engines.types import Array, Bool, Float
+from mvnjax.engines.types import Array, Bool
+from mvnjax.likelihood.model import Chart, Maximum, Model, Outcome, Parameters, Problem
+from mvnjax.likelihood.status import Status
+from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.solvers.drive import begin, solve, step
+from mvnjax.solvers.interface import Solver
 
-Vector = Float[Array, " q"]
-Linear = Callable[[Vector], Vector]
 
-MOST_PRODUCTS = 2_000
+def maximise(solver: Solver, model: Model, blocks: PatternBlocks, start: Parameters | None = None) -> Outcome:
+    """Any model's estimate, with its derivatives in the blocks and in the model's leaves."""
+    problem = model.problem(blocks)
+    start = None if start is None else problem.standardised(start)
+    if not solver.finds_maximum:
+        state = step(solver, problem, begin(solver, problem, start))
+        return problem.outcome(problem.maximum(state.point), state.n_iter, state.status)
+    searched = problem if model.reading.needs_rows else dataclasses.replace(problem, blocks=blocks.for_search())
+    state = solve(*lax.stop_gradient((solver, searched, start)))
+    top = at_maximum(_chart, *varying((problem.maximum(state.point), problem, state.status == Status.converged)))
+    return problem.outcome(top, state.n_iter, state.status)
 
 
-class Chart(Protocol):
-    """A model's coordinates around one maximum."""
-
-    def slope(self, data: Any) -> tuple[Vector, Any]:
-        """F at that maximum's parameters, and whatever else the same pass gives."""
-
-    def response(self, push: Vector, found: Any, change: Any) -> Any:
-        """The estimate's tangent, given those of both parts of `slope`. `found` is the second part itself."""
+def _chart(top: Maximum, problem: Problem, converged: Array) -> Chart:
+    return problem.chart(top, converged)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -63,48 +68,3 @@ def _jvp(function: Callable, tree: Any, tangent: Any) -> Any:
         return function(jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
-
-
-def solve_by_products(information: Linear, preconditioner: Linear, push: Vector, converged: Array) -> Vector:
-    """I⁻¹ push, for an information too large to form. NaN if the solve does not finish."""
-
-    @jax.jit
-    def product(move: Vector) -> Vector:
-        return jnp.where(converged, information(move), move)
-
-    def solve(product: Linear, target: Vector) -> Vector:
-        target = varying(target, converged)
-        return _conjugate_gradients(product, lambda move: jnp.where(converged, preconditioner(move), move), target)
-
-    return lax.custom_linear_solve(product, push, solve, symmetric=True)
-
-
-class _Search(NamedTuple):
-    solution: Vector
-    residual: Vector
-    direction: Vector
-    energy: Array  # of the last residual, in the preconditioner's metric
-    products: Array
-
-
-def _conjugate_gradients(product: Linear, preconditioner: Linear, target: Vector) -> Vector:
-    size, tol = jnp.abs(target).max(), np.finfo(target.dtype).eps ** 0.6
-
-    def is_open(search: _Search) -> Array:
-        return jnp.abs(search.residual).max() > tol
-
-    def step(search: _Search) -> _Search:
-        guess = preconditioner(search.residual)
-        energy = inner(search.residual, guess)
-        direction = guess + energy / search.energy * search.direction
-        image = product(direction)
-        curvature = inner(direction, image)
-        length = jnp.where(curvature > 0, energy / curvature, jnp.nan)  # else the point is no strict maximum
-        solution = search.solution + length * direction
-        residual = search.residual - length * image
-        return _Search(solution, residual, direction, energy, search.products + 1)
-
-    zero = jnp.zeros_like(target)
-    start = _Search(zero, ratio(target, size), zero, jnp.ones_like(size), jnp.zeros((), np.int32))
-    end = xla.repeat(lambda search: is_open(search) & (search.products < MOST_PRODUCTS), step, start)
-    return jnp.where(is_open(end), jnp.nan, end.solution * size)

@@ -11,21 +11,18 @@ from jax.sharding import Mesh
 
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import check_row_order, is_pandas
-from mvnjax.engines.arrays import is_real, namespace, on_host, unmasked
+from mvnjax.engines import xla_engine
+from mvnjax.engines.arrays import is_real, on_host, unmasked
 from mvnjax.engines.modes import in_any_mode, numpy_rules
 from mvnjax.engines.sharding import gather, plain_mesh, put
 from mvnjax.engines.types import Array, ArrayLike
 from mvnjax.engines.xla import float_dtype
 from mvnjax.errors import ValidationError
-from mvnjax.patterns.columns import Total, standardise, summarise_pairs
-from mvnjax.patterns.every_pattern import reduce_rows, rows_left
-from mvnjax.patterns.padded import PaddedPlacement, PaddedStack
+from mvnjax.patterns.build import Reading, build_blocks
+from mvnjax.patterns.padded import PaddedStack
 from mvnjax.patterns.pattern_blocks import PatternBlocks
-from mvnjax.patterns.runs import Runs, find_runs
-from mvnjax.patterns.stack import Placement
 from mvnjax.patterns.stream import Accumulator
-from mvnjax.patterns.table import Table, compress, is_sound
-from mvnjax.patterns.traced import TracedPlacement
+from mvnjax.patterns.table import Table
 from mvnjax.solvers.interface import as_ridge
 
 
@@ -59,7 +56,7 @@ def prepare(
         >>> print(mvnjax.fit(blocks).mean.round(1))
         [14.7 49.3]
     """
-    return _to_devices(make_blocks(x, weights, groups, mask, n_groups, plain_mesh(mesh)))
+    return _to_devices(make_blocks(x, Reading(), weights, groups, mask, n_groups, plain_mesh(mesh)))
 
 
 @numpy_rules()
@@ -93,8 +90,9 @@ def prepare_chunks(chunks: Iterable[ArrayLike], *, mesh: Mesh | None = None) -> 
             sums.add(chunk)
     if sums is None:
         raise ValidationError("The chunks hold no rows. If they come from a generator, it may be used up.")
-    table = sums.table()
-    blocks = _blocks(table, ~np.isnan(table.values), 1, dtype, plain_mesh(mesh))
+    mesh = plain_mesh(mesh)
+    gather(mesh, np.array(1))  # the count of classes, which `prepare` on another process asks for
+    blocks = build_blocks(xla_engine(), sums.table(), Reading(), dtype=dtype, mesh=mesh)
     return _to_devices(dataclasses.replace(blocks, summed=True))
 
 
@@ -106,10 +104,10 @@ def _to_devices(blocks: PatternBlocks) -> PatternBlocks:
     return dataclasses.replace(blocks, stack=blocks.stack.dealt(), columns=columns, pairs=pairs)
 
 
-def as_blocks(x: Any, every_row: bool = False, **arrays: Any) -> PatternBlocks:
+def as_blocks(x: Any, reading: Reading, **arrays: Any) -> PatternBlocks:
     """A caller's table or blocks, as blocks. `arrays` are those that `prepare` takes beside the table."""
     if not isinstance(x, PatternBlocks):
-        return make_blocks(x, every_row=every_row, **arrays)
+        return make_blocks(x, reading, **arrays)
     for name, array in arrays.items():
         if array is not None:
             raise ValidationError(f"Blocks already hold their {name}. Pass {name} to prepare instead.")
@@ -118,55 +116,17 @@ def as_blocks(x: Any, every_row: bool = False, **arrays: Any) -> PatternBlocks:
 
 def make_blocks(
     x: Any,
+    reading: Reading,
     weights: Any = None,
     groups: Any = None,
     mask: Any = None,
     n_groups: int | None = None,
     mesh: Mesh | None = None,
-    every_row: bool = False,
 ) -> PatternBlocks:
-    """`prepare`, with whatever is concrete left on the host."""
+    """`prepare` for any model, with whatever is concrete left on the host."""
     table, observed, dtype = as_table(x, weights, groups, mask)
-    return _blocks(table, observed, count_classes(table.classes, n_groups), dtype, mesh, every_row)
-
-
-def _blocks(
-    table: Table, observed: Array, n_classes: int, dtype: np.dtype, mesh: Mesh | None, every_row: bool = False
-) -> PatternBlocks:
-    """Without `every_row`, a concrete table's large patterns become their sums, and a tall traced one is reduced."""
-    n_classes = int(gather(mesh, np.array(n_classes)).max())
-    runs = None
-    given = table
-    if not every_row and namespace(table.values, table.weights, table.classes) is np and is_sound(table, observed):
-        runs = find_runs(~np.asarray(observed), table.classes)
-        empty = runs.widths == observed.shape[1]
-        table, runs = compress(table, runs.select(np.flatnonzero(~empty)) if empty.any() and not empty.all() else runs)
-        observed = ~np.isnan(table.values)
-    rows, columns = standardise(table, observed, n_classes, dtype, _total(mesh))
-    stack, reduced = placement_of(observed, runs, mesh).fill(rows), None
-    if (
-        not (every_row or on_host(*rows))
-        and mesh is None
-        and n_classes == 1
-        and rows_left(*observed.shape) < len(observed)
-    ):
-        few = reduce_rows(rows)
-        reduced = placement_of(few.observed).fill(few)
-    # Every process must give the same answer.
-    summed = bool(gather(mesh, np.array(table is not given)).any())
-    pairs = summarise_pairs(rows, columns, _total(mesh))
-    return PatternBlocks(stack, columns, pairs, table.classes is not None, summed, reduced)
-
-
-def placement_of(observed: Array, runs: Runs | None = None, mesh: Mesh | None = None) -> Placement:
-    """By pattern if the patterns are known, and else by each row's count of holes."""
-    if not on_host(observed):
-        return TracedPlacement.of(observed, mesh)
-    return PaddedPlacement.of(find_runs(~np.asarray(observed)) if runs is None else runs, mesh=mesh)
-
-
-def _total(mesh: Mesh | None) -> Total:
-    return lambda local: local if mesh is None else gather(mesh, local).sum(0)
+    n_classes = int(gather(mesh, np.array(count_classes(table.classes, n_groups))).max())
+    return build_blocks(xla_engine(), table, reading, n_classes, observed=observed, dtype=dtype, mesh=mesh)
 
 
 def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) -> tuple[Table, Array, np.dtype]:

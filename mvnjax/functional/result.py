@@ -7,17 +7,16 @@ from typing import Any, Self
 import numpy as np
 
 from mvnjax.engines import engine_of
-from mvnjax.engines.arrays import choose, constant, namespace, on_host
+from mvnjax.engines.arrays import namespace, on_host
 from mvnjax.engines.trees import Tree, leaves, map_arrays
 from mvnjax.engines.types import Array, Bool, Float, Int
-from mvnjax.likelihood.problem import Problem
+from mvnjax.likelihood.model import Model, Outcome
+from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.status import Status
-from mvnjax.likelihood.student import covariance, degrees_of_freedom
-from mvnjax.solvers.interface import State
 from mvnjax.stored.state import Stored, public
 
 
-class _Fits(Stored, Tree):
+class Fits(Stored, Tree):
     """One fit, or a batch of them."""
 
     @property
@@ -60,7 +59,7 @@ class _Fits(Stored, Tree):
 
 
 @public
-class Fit(_Fits):
+class Fit(Fits):
     """The result of `fit`. Under `vmap` and from `fit_batch`, each field gains a first axis, and `fits[i]` is one fit.
 
     Attributes:
@@ -79,6 +78,13 @@ class Fit(_Fits):
     converged: Bool[Array, "*B"]
     status: Status
     _student: tuple[Array, Array] | None = field(default=None, repr=False)  # ν and the scatter
+    _model: NormalModel | None = field(default=None, repr=False)  # unknown for a fit that was stored without it
+
+    def _state(self) -> dict:
+        return super()._state() | {"_model": self._model and self._model.state()}
+
+    def _restore(self, state: dict) -> None:
+        super()._restore(state | {"_model": state.get("_model") and Model.from_state(state["_model"])})
 
     @property
     def nu(self) -> Float[Array, "*B"]:
@@ -91,61 +97,16 @@ class Fit(_Fits):
         return self.cov if self._student is None else self._student[1]
 
 
-@public
-class RegressionFit(_Fits):
-    """The result of `fit_regression`. Under `vmap` each field gains a first axis, and `fits[i]` is one fit.
-
-    Attributes:
-        coefficients: (k,).
-        coefficient_cov: (k, k): their covariance under the model.
-        cov: (p, p): that of the visits.
-        deviance: −2 log likelihood with its 2π term, restricted under `reml`.
-        n_iter: The solver's passes over the data.
-        converged: Whether the estimate is within the tolerance of a maximum.
-        status: Why the solver stopped. A design with aliased columns is `invalid_input`.
-    """
-
-    coefficients: Float[Array, "*B k"]
-    coefficient_cov: Float[Array, "*B k k"]
-    cov: Float[Array, "*B p p"]
-    deviance: Float[Array, "*B"]
-    n_iter: Int[Array, "*B"]
-    converged: Bool[Array, "*B"]
-    status: Status
-
-
-@public
-class FactorFit(_Fits):
-    """The result of `fit_factors`. Under `vmap` each field gains a first axis, and `fits[i]` is one fit.
-
-    Attributes:
-        mean: (p,); NaN for an empty column.
-        loadings: (p, k), unrotated, as in `mlest_factors`.
-        noise_variances: (p,). These and the loadings are 0 for a constant or empty column.
-        loglik: The log likelihood, without the 2π term.
-        n_iter: The solver's iterations.
-        converged: Whether the estimate is within the tolerance of a maximum.
-        status: Why the solver stopped.
-    """
-
-    mean: Float[Array, "*B p"]
-    loadings: Float[Array, "*B p k"]
-    noise_variances: Float[Array, "*B p"]
-    loglik: Float[Array, "*B"]
-    n_iter: Int[Array, "*B"]
-    converged: Bool[Array, "*B"]
-    status: Status
-
-
-def as_fit(problem: Problem, state: State) -> Fit:
-    """A solver's last state in the data's own units."""
-    converged = state.status == Status.converged
-    jacobian = problem.columns.log_jacobian()
-    mean, cov = problem.columns.restore(state.point.mean, state.point.cov)
-    loglik = state.point.loglik - choose(converged, jacobian, constant(jacobian))
-    mean = mean if problem.blocks.grouped else mean[..., 0, :]
-    tail = state.point.tail
-    student = None
-    if problem.family is not None and tail is not None:
-        cov, student = covariance(cov, tail), (degrees_of_freedom(problem.family, tail), cov)
-    return Fit(mean, cov, loglik, state.n_iter, converged, state.status, student)
+def as_fit(model: NormalModel, found: Outcome, is_grouped: bool) -> Fit:
+    """The public form of one outcome, or of a batch of them."""
+    estimate, xp = found.parameters, namespace(found.loglik)
+    return Fit(
+        estimate.mean if is_grouped else estimate.mean[..., 0, :],
+        estimate.cov,
+        found.loglik,
+        found.n_iter,
+        found.status == Status.converged,
+        found.status,
+        estimate.beyond_moments,
+        map_arrays(lambda option: xp.asarray(option, found.loglik.dtype), model),
+    )

@@ -1,6 +1,7 @@
 """Standard errors as a pure function."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,16 @@ from mvnjax.engines import xla
 from mvnjax.engines.arrays import choose, correlation, dot
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.sweep import packing
+from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, ArrayLike, Float
 from mvnjax.errors import ValidationError
 from mvnjax.functional.prepare import as_blocks, check_moments, check_ridge
 from mvnjax.functional.result import Fit
 from mvnjax.inference import coordinates
 from mvnjax.inference import information as info
-from mvnjax.likelihood.problem import Problem
-from mvnjax.likelihood.student import StudentT, as_family, covariance
+from mvnjax.likelihood.moments import StudentMoments
+from mvnjax.likelihood.normal import NormalModel
+from mvnjax.likelihood.student import StudentModel, StudentT, as_model
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.stored.state import public
 
@@ -53,8 +56,8 @@ def standard_errors(
         weights: As they were for the fit.
         groups: Likewise.
         mask: Likewise.
-        ridge: Likewise.
-        family: Likewise, if it held ν. Otherwise the fit shows its family.
+        ridge: The fit knows its own. Give it only for one that was stored by a release that did not.
+        family: Likewise, if that fit held ν.
 
     Examples:
         >>> import mvnjax
@@ -69,48 +72,54 @@ def standard_errors(
     if by_row and isinstance(x, PatternBlocks):
         raise ValidationError(f"A {kind} standard error needs the array itself. Blocks do not keep its rows.")
     n_groups = None if groups is None else len(fit.mean)
-    student = None if fit._student is None else as_family(family) or StudentT()
-    blocks = as_blocks(x, by_row or student is not None, weights=weights, groups=groups, mask=mask, n_groups=n_groups)
-    problem = Problem.of(blocks, check_ridge(ridge, blocks), student)
-    estimate = *check_moments(fit.mean, fit.scatter, blocks), None if student is None else 1 / fit.nu
-    return xla.compile(_errors, ("kind",))(problem, *estimate, fit.converged, kind=kind)
+    model = _model_of(fit, family)
+    reading = model.reading._replace(needs_rows=by_row or model.reading.needs_rows)
+    blocks = as_blocks(x, reading, weights=weights, groups=groups, mask=mask, n_groups=n_groups)
+    ridge = check_ridge(ridge, blocks)
+    model = dataclasses.replace(model, ridge=jnp.where(ridge > 0, ridge, model.ridge).astype(blocks.dtype))
+    estimate = StudentMoments(*check_moments(fit.mean, fit.scatter, blocks), fit.nu)
+    return xla.compile(_errors, ("kind",))(model, blocks, estimate, fit.converged, kind=kind)
 
 
-def _errors(problem: Problem, mean: Array, cov: Array, tail: Any, converged: Array, kind: str) -> FitErrors:
-    blocks = problem.blocks
-    ridge = problem.ridge
-    columns = problem.columns
-    dtype = problem.dtype
-    (row, column, place), n = packing(blocks.p), columns.class_weights.sum()
+def _model_of(fit: Fit, family: str | StudentT) -> NormalModel:
+    """The fit's own model. Only a fit that was stored without one needs the caller's word on ν."""
+    named = as_model(family)
+    if fit._model is not None:
+        return fit._model
+    return NormalModel() if fit._student is None else StudentModel(nu=vars(named).get("nu"), is_robust=False)
+
+
+def _errors(
+    model: NormalModel, blocks: PatternBlocks, estimate: StudentMoments, converged: Array, kind: str
+) -> FitErrors:
+    blocks = model.problem(blocks).blocks
+    columns = blocks.columns
+    row, column, place = packing(blocks.p)
     # A failed fit is swapped for a harmless one, because 0 · NaN would spoil what it shares with others.
-    mean, cov = choose(converged, (mean.astype(dtype), cov.astype(dtype)), (columns.center, jnp.diag(columns.scale**2)))
-    tail = None if tail is None else jnp.where(converged, tail, 0).astype(dtype)
-    size, rho = mean.size + len(row), correlation(cov)
-    identity = jnp.eye(size + (tail is not None), dtype=dtype)
+    harmless = StudentMoments(columns.center, jnp.diag(columns.scale**2), np.inf)
+    estimate = choose(converged, map_arrays(lambda part: part.astype(blocks.dtype), estimate), harmless)
+    mean, scatter, _ = estimate
+    tails = model.tails(estimate, columns)
+    rho = correlation(scatter)
+    size = mean.size + len(row)
+    identity = jnp.eye(size + tails.size, dtype=blocks.dtype)
     moves = coordinates.unwhiten(identity[:size], xla.cholesky(rho)[0])
 
     # A covariance that no row observes has no information. A penalty holds it, which leaves the others as they are.
-    unseen = (blocks.pairs.counts == 0)[row, column] & (ridge == 0)
+    unseen = (blocks.pairs.counts == 0)[row, column] & (model.ridge == 0)
     held = moves[mean.size :] * unseen[:, None]
-    matrix = info.information(blocks, ridge, mean, cov, tail, kind == "expected") + n * dot(held.T, held)
-    has_cov, shown = converged, cov
-    if problem.family is not None:
-        is_free = (tail > 0) & (tail < 1) & (problem.family.nu is None)
-        has_cov = converged & (tail < 0.5)
-        matrix = info.holding_tail(matrix, is_free, n)
-        finite = jnp.where(has_cov, tail, 0)
-        moves = coordinates.for_covariance(moves, identity[-1] * is_free, rho, finite)
-        shown = covariance(cov, finite)
+    matrix = info.information(blocks, model.ridge, mean, scatter, tails, kind == "expected")
+    matrix += columns.class_weights.sum() * dot(held.T, held)
     whiten = xla.cholesky(jnp.where(converged, matrix, identity))[1]
-    root = dot(coordinates.with_correlations(moves, rho), whiten.T)
+    root = dot(coordinates.with_correlations(tails.for_covariance(moves, identity[size:], rho), rho), whiten.T)
     if kind in info.WEIGHT_POWERS:
         bread = dot(root, whiten)
-        meat = info.score_products(blocks, mean, cov, tail, info.WEIGHT_POWERS[kind])
+        meat = info.score_products(blocks, mean, scatter, tails, info.WEIGHT_POWERS[kind])
         variances = (dot(bread, meat) * bread).sum(1)
     else:
         variances = (root * root).sum(1)
     errors = jnp.where(variances <= 0, 0, jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
-    found = coordinates.in_units(errors, mean, shown)
+    found = coordinates.in_units(errors, mean, scatter * tails.variance_factor)
     seen = converged & ~unseen[place]
-    known = converged, seen & has_cov, seen
+    known = converged, seen & tails.has_covariance, seen
     return FitErrors(*(jnp.where(ok, part, jnp.nan) for ok, part in zip(known, found, strict=True)))

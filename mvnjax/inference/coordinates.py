@@ -11,13 +11,8 @@ from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import dot, standard_deviations
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array, Float, Number
+from mvnjax.likelihood.whitened import basis_scale
 from mvnjax.patterns.pattern_blocks import PatternBlocks
-
-
-def basis_scale(p: int) -> Float[np.ndarray, " entries"]:
-    """The parameter of the entry (i, j) moves the whitened Σ by this times e_i e_jᵀ + e_j e_iᵀ."""
-    row, column, _ = packing(p)
-    return np.where(row == column, 0.5**0.5, 1.0)
 
 
 def class_scale(blocks: PatternBlocks, ridge: Number) -> Float[Array, " q"]:
@@ -42,20 +37,6 @@ def unwhiten(moves: Float[Array, "q k"], lower: Float[Array, "p p"]) -> Float[Ar
     one_side = dot(lower, whitened_covs)
     covs = dot(lower, one_side.swapaxes(0, 1))
     return xp.concatenate([means, covs[row, column]])
-
-
-def for_covariance(
-    moves: Float[Array, "q k"], by_tail: Float[Array, " k"], rho: Float[Array, "p p"], tail: Array
-) -> Float[Array, "q k"]:
-    """Changes of a t's μ, scatter S and τ, as changes of μ and the covariance S / (1 − 2τ).
-
-    Each is in its own standard deviations, so the covariance changes by dS + 2ρ dτ / (1 − 2τ).
-    """
-    row, column, _ = packing(len(rho))
-    share = 1 - 2 * tail
-    means = moves[: -len(row)] * share**0.5
-    covs = moves[-len(row) :] + 2 / share * rho[row, column, None] * by_tail
-    return engine_of(moves, tail).xp.concatenate([means, covs])
 
 
 def with_correlations(moves: Float[Array, "q k"], rho: Float[Array, "p p"]) -> Float[Array, "q+entries k"]:

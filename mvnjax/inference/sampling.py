@@ -7,8 +7,11 @@ import numpy as np
 from mvnjax.engines import Engine
 from mvnjax.engines.arrays import correlation
 from mvnjax.inference.coordinates import class_scale, unwhiten
-from mvnjax.inference.information import WEIGHT_POWERS, holding_tail, information, score_products
-from mvnjax.patterns.pattern_blocks import host_blocks
+from mvnjax.inference.information import WEIGHT_POWERS, information, score_products
+from mvnjax.likelihood.moments import Distribution
+from mvnjax.likelihood.normal import NormalModel
+from mvnjax.likelihood.tails import Tails
+from mvnjax.patterns.build import build_blocks
 from mvnjax.patterns.sample import Sample
 
 _SMALL = 64  # up to this size a triangular matrix is inverted whole
@@ -19,7 +22,8 @@ class Spread(NamedTuple):
 
     root: np.ndarray  # R, with RRᵀ the covariance of the estimates
     flat: np.ndarray  # directions along which the likelihood does not change
-    by_tail: np.ndarray | None = None  # for a t family, the row of R for 1/ν
+    tails: Tails
+    by_tails: np.ndarray  # the rows of R for their parameters
 
 
 def floats_needed(p: int, n_classes: int) -> int:
@@ -27,41 +31,30 @@ def floats_needed(p: int, n_classes: int) -> int:
 
 
 def sampling_spread(
-    engine: Engine,
-    kind: str,
-    sample: Sample,
-    ridge: float,
-    mean: np.ndarray,
-    cov: np.ndarray,
-    slope: float,
-    tail: float | None = None,
-    tail_is_free: bool = False,
+    engine: Engine, kind: str, sample: Sample, model: NormalModel, estimate: Distribution, slope: float
 ) -> Spread:
     """`slope` is the gradient norm at the estimate, below which a curvature cannot be told from zero."""
     by_row = kind in WEIGHT_POWERS
-    estimate = (mean, cov, None if tail is None else np.asarray(tail))
-    every_row = by_row or tail is not None
-    blocks = host_blocks(engine, sample.table, sample.runs, sample.n_classes, every_row, both_sides=False)
-    scale = np.asarray(class_scale(blocks, ridge))
-    size = len(scale)
-    matrix = np.asarray(
-        engine.compile(information, ("expected",))(blocks, ridge, *estimate, expected=kind == "expected")
-    )
-    if tail is not None:
-        matrix = np.asarray(holding_tail(matrix, tail_is_free, sample.n))
-        scale = np.append(scale, 1)
-    least = (sample.n + ridge) * np.clip(3 * slope, 1e-10, 1e-6)
-    root, flat = (scale[:, None] * part for part in _inverse_root(matrix * scale * scale[:, None], least))
+    reading = model.reading._replace(needs_rows=by_row or model.reading.needs_rows, both_sides=False)
+    blocks = build_blocks(engine, sample.table, reading, sample.n_classes, sample.runs)
+    tails = model.tails(estimate, blocks.columns)
+    at = estimate.mean, estimate.scatter, tails
+    matrix = engine.compile(information, ("expected",))(blocks, model.ridge, *at, expected=kind == "expected")
+    scale = np.append(class_scale(blocks, model.ridge), np.ones(tails.size))
+    least = (sample.n + model.ridge) * np.clip(3 * slope, 1e-10, 1e-6)
+    root, flat = (scale[:, None] * part for part in inverse_root(np.asarray(matrix) * scale * scale[:, None], least))
     if by_row:
-        products = engine.compile(score_products, ("power",))(blocks, *estimate, power=WEIGHT_POWERS[kind])
+        products = engine.compile(score_products, ("power",))(blocks, *at, power=WEIGHT_POWERS[kind])
         values, axes = np.linalg.eigh(np.asarray(products))
         root = root @ (root.T @ (axes * np.sqrt(values.clip(0))))
-    lower = np.linalg.cholesky(correlation(cov))
-    by_tail = None if tail is None else root[-1] * tail_is_free
-    return Spread(np.asarray(unwhiten(root[:size], lower)), np.asarray(unwhiten(flat[:size], lower)), by_tail)
+    lower = np.linalg.cholesky(correlation(estimate.scatter))
+    size = len(scale) - tails.size
+    return Spread(
+        np.asarray(unwhiten(root[:size], lower)), np.asarray(unwhiten(flat[:size], lower)), tails, root[size:]
+    )
 
 
-def _inverse_root(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+def inverse_root(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """R with RRᵀ the inverse over the eigenvalues above `least`, and the other eigenvectors."""
     try:  # Cholesky is ten times as quick, and the inverse's trace bounds its largest eigenvalue
         root = _invert_lower(np.linalg.cholesky(matrix)).T

@@ -15,7 +15,7 @@ from mvnjax.engines.interface import Swept
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, Bool, Float
-from mvnjax.likelihood.normal import Normal
+from mvnjax.likelihood.factored import Normal
 from mvnjax.patterns.lanes import Kernel, Lanes
 from mvnjax.patterns.stack import Block
 

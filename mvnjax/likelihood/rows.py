@@ -9,12 +9,12 @@ from mvnjax.engines import Engine, engine_of
 from mvnjax.engines.arrays import constant, correlation, dot, namespace, on_host, standard_deviations
 from mvnjax.engines.types import Array, Bool, Float, Number
 from mvnjax.likelihood.conditioning import condition
-from mvnjax.likelihood.normal import Normal, factor
-from mvnjax.likelihood.tails import log_constants, log_kernels
+from mvnjax.likelihood.factored import Normal, factor
+from mvnjax.likelihood.t_density import log_constants, log_kernels
+from mvnjax.patterns.build import FLOAT64
 from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.lanes import Kernel
-from mvnjax.patterns.pattern_blocks import FLOAT64, place
-from mvnjax.patterns.runs import find_runs
+from mvnjax.patterns.placement import place
 from mvnjax.patterns.stack import Arrays, Block, Placement, Stack
 
 
@@ -42,8 +42,8 @@ class Conditioner:
     @classmethod
     def of(cls, engine: Engine, x: np.ndarray, both_sides: bool = True) -> "Conditioner":
         """For a table on the host, with NaN for missing cells. Variances are quicker without `both_sides`."""
-        missing = np.isnan(x)
-        return cls(engine, ~missing, place(engine, find_runs(missing), both_sides))
+        observed = ~np.isnan(x)
+        return cls(engine, observed, place(engine, observed, both_sides=both_sides))
 
     def terms(self, mean: Array, cov: Array, x: Array, variances: bool = False) -> RowTerms:
         """`mean` is (p,), or (n, p) with one for each row."""

@@ -20,6 +20,7 @@ class Scores(NamedTuple):
     mean: Float[Array, "k n"]  # z = A⁻¹b
     cov: Float[Array, "entries n"]  # A⁻¹, packed
     deviance: Float[Array, " n"]  # log|A| − bᵀz: what the factors add to a row's −2 log likelihood under Ψ alone
+    logdet: Float[Array, " n"]  # log|A|
 
 
 class ColumnTerms(NamedTuple):
@@ -42,7 +43,7 @@ class ColumnTerms(NamedTuple):
         precision = sums[:-k] + (row == column)[:, None]
         evidence = engine.dot(self.gains, values.T) - sums[-k:]
         cov, (mean,), logdet = engine.invert(precision, evidence[None], np.full(len(values), k, np.int32))
-        return Scores(mean, cov, logdet - engine.add_products(evidence, mean))
+        return Scores(mean, cov, logdet - engine.add_products(evidence, mean), logdet)
 
 
 def packed_products(a: Float[Array, "size lanes"], b: Float[Array, "k lanes"]) -> Float[Array, "entries lanes"]:

@@ -1,22 +1,44 @@
 """The Student-t family: the normal pass, with a weight for each row that falls with its distance."""
 
+from collections.abc import Callable
 from dataclasses import field
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from mvnjax.engines import engine_of
-from mvnjax.engines.arrays import choose, dot, indicator, inner, lifted, namespace, on_host, symmetric
+from mvnjax.engines.arrays import (
+    diagonal,
+    dot,
+    indicator,
+    inner,
+    lifted,
+    namespace,
+    on_host,
+    ratio,
+    symmetric,
+    when,
+)
 from mvnjax.engines.trees import Tree
-from mvnjax.engines.types import Array, Number
+from mvnjax.engines.types import Array, Float, Number
 from mvnjax.errors import ValidationError
+from mvnjax.likelihood import causes
 from mvnjax.likelihood.conditioning import condition
-from mvnjax.likelihood.normal import Normal
+from mvnjax.likelihood.factored import Normal, standardised_normal
+from mvnjax.likelihood.model import Maximum, Move
+from mvnjax.likelihood.moments import Distribution, Moments, StudentMoments
+from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point, as_move
 from mvnjax.likelihood.sums import Sums, weighted_sums
-from mvnjax.likelihood.tails import Distances, row_weight
+from mvnjax.likelihood.t_density import row_weight
+from mvnjax.likelihood.t_profile import Distances
+from mvnjax.likelihood.tails import StudentTails, Tails
+from mvnjax.patterns.build import Reading
+from mvnjax.patterns.columns import Columns
 from mvnjax.patterns.lanes import Kernel
-from mvnjax.patterns.stack import Arrays, Block, Stack
+from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.patterns.sample import Sample
+from mvnjax.patterns.stack import Arrays, Block
 from mvnjax.stored.state import Stored, public
 
 
@@ -40,43 +62,120 @@ class StudentT(Stored, Tree):
     nu: Number | None = field(default=None, metadata={"converter": as_nu})
 
 
-def as_family(family: str | StudentT) -> StudentT | None:
-    """None stands for the normal."""
+def as_model(family: str | StudentT, ridge: Number = 0.0) -> NormalModel:
+    """The model that a caller's `family` and `ridge` name."""
     if isinstance(family, StudentT):
-        return family
-    if not isinstance(family, str) or family.lower() not in ("normal", "t"):
+        return StudentModel(ridge, family.nu)
+    if not isinstance(family, str) or family.lower() not in _FAMILIES:
         raise ValidationError(f"family must be 'normal', 't' or mvnjax.StudentT(nu=...), but got {family!r}.")
-    return StudentT() if family.lower() == "t" else None
+    return _FAMILIES[family.lower()](ridge)
 
 
-def degrees_of_freedom(family: StudentT, tail: Array) -> Array:
-    """ν from τ = 1/ν, with a finite derivative at the normal end."""
-    xp = namespace(tail)
-    if family.nu is not None:
-        return xp.asarray(family.nu, tail.dtype) + xp.zeros_like(tail)
-    return xp.where(tail > 0, 1 / xp.where(tail > 0, tail, 1), np.inf)
+class Profiled(NamedTuple):
+    tail: Float[Array, "*B"]  # τ = 1/ν
+    mean_weight: Float[Array, "*B"]  # of the rows
 
 
-def covariance(scatter: Array, tail: Array) -> Array:
-    """The scatter times ν / (ν − 2); NaN if there is none."""
-    exists = tail < 0.5
-    return namespace(scatter, tail).where(
-        lifted(exists, 2), scatter / lifted(choose(exists, 1 - 2 * tail, 1), 2), np.nan
-    )
+class StudentModel(NormalModel):
+    """The prior is the normal's, on the scatter, with the variances of each column's bulk as D."""
+
+    nu: Number | None = None  # if it is held
+    # False only for a stored fit, whose prior had the plain variances and whose distances had no offset.
+    is_robust: bool = field(default=True, metadata={"static": True})
+
+    name: ClassVar[str] = "t"
+    estimate_type: ClassVar[type] = StudentMoments
+    is_normal: ClassVar[bool] = False
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(needs_rows=True, is_robust=self.is_robust)
+
+    @property
+    def n_tail_parameters(self) -> int:
+        return int(self.nu is None)
+
+    def problem(self, blocks: PatternBlocks) -> NormalProblem:
+        if blocks.summed:
+            raise ValidationError(
+                "The t family weighs each of the rows, but these blocks keep only sums of some. Pass the table itself."
+            )
+        blocks = blocks.read_robustly() if self.is_robust else blocks
+        return StudentProblem.of(self, blocks, is_valid=self.nu is None or self.nu > 0)
+
+    def tails(self, estimate: Distribution, columns: Columns) -> Tails:
+        """At a maximum the scatter's own equation gives the offset: nλ = ridge · (tr Σ⁻¹D − p)."""
+        xp = namespace(estimate.scatter, estimate.nu, columns.center)
+        tail = xp.asarray(1 / estimate.nu, columns.center.dtype)
+        precision = standardised_normal(estimate.mean, estimate.scatter, columns).precision
+        offset = self.ridge * (diagonal(precision) * columns.variances - 1).sum() / columns.class_weights.sum()
+        return StudentTails(tail, xp.where(offset > 0, offset, 0) * self.is_robust, is_held=self.nu is not None)
+
+    def held_at(self, estimate: Distribution) -> NormalModel:
+        return StudentModel(nu=estimate.nu)
+
+    def why_singular(self, sample: Sample, parameters: Distribution) -> str:
+        return causes.why_t_is_singular(sample, np.asarray(parameters.scatter))
+
+    def doubts(self, sample: Sample, parameters: Distribution) -> list[str]:
+        note = (
+            f"With {parameters.nu:.3g} degrees of freedom the t has no covariance, so sigmahat is NaN. "
+            "Use the scatter and the correlations, or hold nu above 2."
+        )
+        return [note] if parameters.nu <= 2 else []
 
 
-def student_sums(normal: Normal, stack: Stack, family: StudentT) -> Sums:
-    """One pass. The rows wait for their weights until the best ν for their distances is known."""
-    xp, (*problems, n_classes, p) = namespace(normal.cov), normal.mean.shape
-    covs, by_count, residual, *by_row = stack.each(_conditioned_rows, normal)
-    distance, logdet, count, weights, classes = (part.reshape(*problems, -1) for part in by_row)
-    rows = Distances(distance, count, weights, by_count.sum(0))
-    tail = rows.best_tail() if family.nu is None else xp.full(problems, 1 / family.nu, distance.dtype)
-    scaled = weights * row_weight(distance, count, lifted(tail))
-    total, scatter = weighted_sums(residual.reshape(*problems, -1, p).mT, scaled, classes, n_classes)
-    deviance = inner(logdet, weights) - 2 * rows.loglik(tail)[0]
-    mean_weight = scaled.sum(-1) / choose(weights.sum(-1) > 0, weights.sum(-1), 1)
-    return Sums(deviance, total, symmetric(scatter + covs.sum(0)), tail, mean_weight)
+_FAMILIES = {model.name: model for model in (NormalModel, StudentModel)}
+
+
+class StudentProblem(NormalProblem):
+    """Its `cov` is the scatter."""
+
+    model: StudentModel
+
+    def unevaluated(self, parameters: Moments) -> Point:
+        point = super().unevaluated(parameters)
+        return point._replace(profiled=Profiled(0 * point.inflation, point.inflation))
+
+    def sums(self, normal: Normal) -> Sums:
+        """The rows wait for their weights until the best ν for their distances is known."""
+        xp, nu = namespace(normal.cov), self.model.nu
+        *problems, n_classes, p = normal.mean.shape
+        covs, by_count, residual, *by_row = self.blocks.stack.each(_conditioned_rows, normal)
+        distance, logdet, count, weights, classes = (part.reshape(*problems, -1) for part in by_row)
+        rows = Distances(distance, count, weights, by_count.sum(0))
+        held = None if nu is None else xp.full(problems, 1 / nu, distance.dtype)
+        tail, offset = rows.best(held, has_offset=(self.ridge > 0) & self.model.is_robust)
+
+        scaled = weights * row_weight(distance + lifted(offset), count, lifted(tail))
+        total, scatter = weighted_sums(residual.reshape(*problems, -1, p).mT, scaled, classes, n_classes)
+        logdets, n = inner(logdet, weights), weights.sum(-1)
+        with_offset = rows.loglik(tail, offset)[0]
+        loglik = when(offset > 0, lambda: rows.loglik(tail)[0], with_offset) - logdets / 2
+        profiled = Profiled(tail, ratio(scaled.sum(-1), n))
+        return Sums(logdets - 2 * with_offset - n * offset, total, symmetric(scatter + covs.sum(0)), loglik, profiled)
+
+    def em_step(self, point: Point) -> Move:
+        shift = point.shift / lifted(point.profiled.mean_weight, 2)
+        return as_move(shift, point.excess - dot(point.shift.mT, shift))
+
+    def preconditioner(self, point: Point) -> Callable[[Move], Move]:
+        """The normal's, and B also gains τ tr(B) I, as it does by parameter expansion."""
+        p, for_holes = self.p, super().preconditioner(point)
+        identity = np.pad(np.eye(p, dtype=self.dtype).ravel(), (self.move_size - p * p, 0))
+        return lambda move: (
+            for_holes(move) + lifted(point.profiled.tail * move[..., -p * p :: p + 1].sum(-1)) * identity
+        )
+
+    def in_units(self, top: Maximum) -> StudentMoments:
+        tail, xp = top.profiled.tail, namespace(top.profiled.tail)
+        if self.model.nu is None:
+            nu = xp.where(
+                tail > 0, 1 / xp.where(tail > 0, tail, 1), np.inf
+            )  # with a finite derivative at the normal end
+        else:
+            nu = xp.asarray(self.model.nu, tail.dtype) + xp.zeros_like(tail)
+        return StudentMoments(*self.columns.restore(*top.parameters), nu)
 
 
 def _conditioned_rows(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:

@@ -1,12 +1,12 @@
 """The likelihood pass: −2 log likelihood and the expected sums, which give EM and the gradient."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import choose, flat, inner, one_hot, symmetric
 from mvnjax.engines.types import Array, Float, Int
 from mvnjax.likelihood.conditioning import by_problem, condition
-from mvnjax.likelihood.normal import Normal
+from mvnjax.likelihood.factored import Normal
 from mvnjax.patterns.lanes import Kernel
 from mvnjax.patterns.stack import Arrays, Block, Stack
 
@@ -17,14 +17,14 @@ class Sums(NamedTuple):
     deviance: Float[Array, "*B"]  # −2 log likelihood, without the 2π term
     residual: Float[Array, "*B G p"]  # E[r], by class
     scatter: Float[Array, "*B p p"]  # E[rrᵀ]
-    tail: Float[Array, "*B"] | None = None  # 1/ν of a t family, whose sums weigh each row
-    mean_weight: Float[Array, "*B"] | None = None  # the mean of those weights
+    loglik: Float[Array, "*B"]  # minus half the deviance, unless the model has changed that to suit its prior
+    profiled: Any = ()  # numbers that the pass has set to their best, such as the t's degrees of freedom
 
 
 def expected_sums(normal: Normal, stack: Stack) -> Sums:
     """One pass over the blocks."""
     deviance, residual, scatter = stack.total(_block_sums, normal, [(), normal.mean.shape, normal.cov.shape])
-    return Sums(deviance, residual, symmetric(scatter))
+    return Sums(deviance, residual, symmetric(scatter), -deviance / 2)
 
 
 def _block_sums(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:

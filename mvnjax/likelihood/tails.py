@@ -1,130 +1,137 @@
-"""Student's t as a function of τ = 1/ν, so that the normal is the ordinary end τ = 0.
+"""What a distribution's tails add to its information. The normal's add nothing, and the t's the parameter τ = 1/ν."""
 
-A row with k observed cells at the squared distance d has the log density
-
-    g_k(τ) − (1 + kτ) A(d, τ) / 2 − log|Σ_OO| / 2 − k log(2π) / 2,
-
-where g_k = log Γ((ν + k)/2) − log Γ(ν/2) − k log(ν/2) / 2 and A = log(1 + τd) / τ.
-"""
-
-from functools import lru_cache
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
-from mvnjax.engines import NUMPY, engine_of
-from mvnjax.engines.arrays import choose, dot, inner, lifted, magnitude, namespace, when
-from mvnjax.engines.types import Array, Float
-
-_SHIFT = 32  # g₁ is found at ν plus this, where its series is exact to rounding
-_SERIES = np.array([0, -1 / 4, 0, 1 / 24, 0, -1 / 20, 0, 17 / 112, 0, -31 / 36])  # of g₁, in τ
-_FIRST_TAIL, _MOST_STEPS = 0.2, 60
-
-Expansion = Float[Array, "3 *shape"]
-"""A function of τ, with its first and second derivative."""
+from mvnjax.engines import engine_of
+from mvnjax.engines.arrays import dot, namespace, ratio
+from mvnjax.engines.sweep import packing
+from mvnjax.engines.trees import Tree, static
+from mvnjax.engines.types import Array, Float, Number, Truth
+from mvnjax.likelihood.t_density import Expansion, log_constants, log_kernels, row_weight
+from mvnjax.likelihood.whitened import WhitenedRows
+from mvnjax.patterns.stack import Arrays
 
 
-def row_weight(distance: Array, count: Array, tail: Array) -> Array:
-    """(ν + k) / (ν + d), the weight of a row in the expected sums."""
-    return (1 + count * tail) / (1 + distance * tail)
+class Tails(Tree):
+    """The normal's."""
+
+    size: ClassVar[int] = 0  # parameters, which follow those of the means and Σ
+
+    @property
+    def has_covariance(self) -> Truth:
+        return True
+
+    @property
+    def variance_factor(self) -> Number:
+        """The covariance over the scatter; 1 where there is no covariance."""
+        return 1.0
+
+    def row_weights(self, rows: WhitenedRows, expected: bool = False) -> Number:
+        """The weight u of each row in the expected sums."""
+        return 1.0
+
+    def information(self, rows: WhitenedRows, weights: Array, expected: bool) -> Arrays:
+        """What these rows add to the information beyond their weights: one matrix for each parameter of the tails."""
+        return ()
+
+    def scores(self, rows: WhitenedRows) -> Arrays:
+        """Each row's score for each parameter of the tails."""
+        return ()
+
+    def holding(self, matrix: Float[Array, "q q"], diagonal: Number) -> Float[Array, "q q"]:
+        """The information, with any parameter of the tails that is held or on a bound cut loose from the others."""
+        return matrix
+
+    def for_covariance(
+        self, moves: Float[Array, "q k"], by_tails: Array, rho: Float[Array, "p p"]
+    ) -> Float[Array, "q k"]:
+        """Changes of the means, the scatter and the tails, as changes of the means and the covariance."""
+        return moves
+
+    def error_of_nu(self, by_tails: np.ndarray) -> float:
+        """The standard error of ν, from the tails' rows of a root of the estimates' covariance."""
+        return np.nan
 
 
-def log_constants(tail: Float[Array, "*B"], p: int) -> Expansion:
-    """g_k for k from 0 to p, on a last axis. It uses g_(k+2) = g_k + log(1 + kτ)."""
-    xp, tail = namespace(tail), tail[..., None]
-    uses, is_odd, series = (part.astype(tail.dtype) for part in _recurrence(p))
-    j = np.arange(len(uses), dtype=tail.dtype).reshape((1,) * (tail.ndim - 1) + (-1,))
-    rate, shrinking = j / (1 + j * tail), 1 / (1 + _SHIFT * tail)
-    powers = xp.concatenate([xp.ones_like(tail), xp.cumprod(xp.repeat(tail * shrinking, len(series) - 1, -1), -1)], -1)
-    value, slope, curvature = xp.split(dot(powers, series), 3, -1)
-    first = [value, slope * shrinking**2, (curvature * shrinking - 2 * _SHIFT * slope) * shrinking**3]
-    logs = xp.stack([xp.log1p(j * tail), rate, -rate * rate])
-    return dot(logs, uses) + dot(xp.stack(first), is_odd)
+class StudentTails(Tails):
+    tail: Array  # τ
+    offset: Array  # λ, which standard errors take as given, as they do the ridge
+    is_held: bool = static()
 
+    size: ClassVar[int] = 1
 
-@lru_cache(maxsize=16)
-def _recurrence(p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """How often g_k holds each log(1 + jτ); whether it holds g₁'s series; and that series with its derivatives."""
-    j, k = np.arange(max(p, _SHIFT) + 1)[:, None], np.arange(p + 1)
-    in_first = np.where(j < _SHIFT, (-1.0) ** j, (j == _SHIFT) / 2)
-    series = [np.pad(np.polynomial.polynomial.polyder(_SERIES, order), (0, order)) for order in range(3)]
-    return ((j < k) & ((k - j) % 2 == 0)) + in_first * (k % 2), k[None] % 2, np.transpose(series)
+    @property
+    def is_free(self) -> Truth:
+        return (self.tail > 0) & (self.tail < 1) & (not self.is_held)
 
+    @property
+    def has_covariance(self) -> Truth:
+        return self.tail < 0.5
 
-def log_kernels(distance: Float[Array, "*B n"], count: Float[Array, "*B n"], tail: Float[Array, "*B"]) -> Expansion:
-    """−(1 + kτ) A / 2 for each row."""
-    value, slope, curvature = _damped_distances(distance, tail)
-    power = 1 + count * lifted(tail)
-    parts = [power * value, count * value + power * slope, 2 * count * slope + power * curvature]
-    return namespace(value).stack(parts) / -2
+    @property
+    def variance_factor(self) -> Array:
+        return 1 / namespace(self.tail).where(self.has_covariance, 1 - 2 * self.tail, 1)
 
+    def row_weights(self, rows: WhitenedRows, expected: bool = False) -> Array:
+        return row_weight(rows.n_cells + 2 if expected else rows.distance + self.offset, rows.n_cells, self.tail)
 
-def _damped_distances(distance: Array, tail: Array) -> Expansion:
-    """A. For a small τd its closed form cancels, and its series takes over."""
-    xp = namespace(distance, tail)
-    reach = float(np.finfo(distance.dtype).eps) ** 0.125
-    product = distance * lifted(tail)
-    is_small = (product < reach) & lifted(tail < reach)
-    safe = lifted(choose(tail > 0, tail, 1))
-    value = xp.log1p(safe * distance) / safe
-    limited = distance / (1 + safe * distance)
-    slope = (limited - value) / safe
-    closed = xp.stack([value, slope, -(limited * limited + 2 * slope) / safe])
+    def information(self, rows: WhitenedRows, weights: Array, expected: bool) -> Arrays:
+        """Each row adds [[α vvᵀ, βv], [βvᵀ, γ]] (Lange, Little and Taylor 1989), where
 
-    def with_series() -> Array:
-        near = xp.where(is_small, distance, 0)
-        small = xp.where(is_small, product, 0)
-        terms = [np.polynomial.polynomial.polyder((-1.0) ** np.arange(10) / np.arange(1, 11), m) for m in range(3)]
-        series = [near ** (m + 1) * xp.polyval(terms[m][::-1].astype(near.dtype), small) for m in range(3)]
-        return xp.where(is_small[None], xp.stack(series), closed)
+            observed   v = (z, zzᵀ)   α = −2τu / (1 + τd)       β = (d − k) / (1 + τd)²
+            expected   v = (0, Π)     α = −2τ / (1 + (k + 2)τ)  β = 2 / ((1 + kτ)(1 + (k + 2)τ))
 
-    return when((tail < reach).any(), with_series, closed)
+        and γ is minus the second derivative of the row's log density in τ, or its expectation.
+        """
+        tail = self.tail
+        k = rows.n_cells.ravel()
+        d = rows.distance.ravel() + self.offset
+        weights = weights.ravel()
+        constants, kernels = self._log_density(rows)
+        if expected:
+            vectors = rows.as_parameters(0 * rows.residual, rows.projector[:, None] + 0 * rows.distance)
+            at_k = 1 + k * tail
+            at_k_plus_2 = 1 + (k + 2) * tail
+            alpha = -2 * tail / at_k_plus_2
+            beta = 2 / (at_k * at_k_plus_2)
+            of_kernel = k * (k - 2 + k * (k + 2) * tail) / (2 * at_k * at_k_plus_2) - 2 * constants[1]
+            gamma = ratio(of_kernel, tail) - constants[2]
+        else:
+            vectors = rows.as_parameters(rows.residual, rows.squares())
+            alpha = -2 * tail * row_weight(d, k, tail) / (1 + tail * d)
+            beta = (d - k) / (1 + tail * d) ** 2
+            gamma = -(constants[2] + kernels[2])
+        main = dot(vectors * (weights * alpha), vectors.T)
+        cross = dot(vectors, weights * beta)[:, None]
+        corner = dot(weights, gamma)[None, None]
+        return (engine_of(weights, tail).xp.block([[main, cross], [cross.T, corner]]),)
 
+    def scores(self, rows: WhitenedRows) -> Arrays:
+        constants, kernels = self._log_density(rows)
+        return (constants[1] + kernels[1],)
 
-class Distances(NamedTuple):
-    """All that the likelihood of τ needs of the rows."""
+    def holding(self, matrix: Array, diagonal: Number) -> Array:
+        xp = engine_of(matrix, self.tail).xp
+        is_last = np.arange(len(matrix)) == len(matrix) - 1
+        is_cut = (is_last | is_last[:, None]) & ~xp.asarray(self.is_free)
+        return xp.where(is_cut, np.diag(is_last) * diagonal, matrix)
 
-    distance: Float[Array, "*B n"]
-    n_cells: Float[Array, "*B n"]
-    weight: Float[Array, "*B n"]
-    by_count: Float[Array, "*B p+1"]  # the weight of the rows with each count
+    def for_covariance(self, moves: Array, by_tails: Array, rho: Array) -> Array:
+        """Each is in its own standard deviations, so S / (1 − 2τ) changes by dS + 2ρ dτ / (1 − 2τ)."""
+        row, column, _ = packing(len(rho))
+        by_tail = by_tails[0] * (self.is_free & self.has_covariance)
+        means = moves[: -len(row)] / self.variance_factor**0.5
+        covs = moves[-len(row) :] + 2 * self.variance_factor * rho[row, column, None] * by_tail
+        return engine_of(moves, self.tail).xp.concatenate([means, covs])
 
-    def loglik(self, tail: Float[Array, "*B"]) -> Expansion:
-        """Without the terms in |Σ_OO| and 2π."""
-        constants = log_constants(tail, self.by_count.shape[-1] - 1)
-        kernels = log_kernels(self.distance, self.n_cells, tail)
-        return inner(constants, self.by_count[None]) + inner(kernels, self.weight[None])
+    def error_of_nu(self, by_tails: np.ndarray) -> float:
+        return float(np.linalg.norm(by_tails) / self.tail**2) if self.is_free else 0.0 if self.is_held else np.nan
 
-    def best_tail(self) -> Float[Array, "*B"]:
-        """The τ in [0, 1] of highest likelihood, by Newton's method within a bracket."""
-        engine = engine_of(*self)
-        xp, fixed = engine.xp, engine.constant(self)
-        tol = 0.1 * float(np.finfo(self.distance.dtype).eps) ** 0.5
-
-        def step(old: _Bracket) -> _Bracket:
-            _, slope, curvature = fixed.loglik(old.tail)
-            low = xp.where(slope > 0, old.tail, old.low)
-            high = xp.where(slope > 0, old.high, old.tail)
-            tail = xp.clip(old.tail + xp.where(curvature < 0, -slope / curvature, xp.sign(slope)), 0, 1)
-            is_inside = ((low < tail) & (tail < high)) | (magnitude(tail - old.tail) <= tol * old.tail)
-            tail = xp.where(is_inside, tail, (xp.maximum(low, 0) + xp.minimum(high, 1)) / 2)
-            return _Bracket(tail, low, high, magnitude(tail - old.tail), old.steps + 1)
-
-        def is_open(now: _Bracket) -> Array:
-            return (now.change > tol * now.tail) & (now.steps < _MOST_STEPS)
-
-        zero = 0 * fixed.by_count[..., 0]
-        tail = engine.repeat(is_open, step, _Bracket(zero + _FIRST_TAIL, zero - 1, zero + 2, zero + 1, zero)).tail
-        is_free = (tail > 0) & (tail < 1)
-        for _ in range(0 if engine is NUMPY else 2):  # two more steps carry the first three derivatives
-            _, slope, curvature = self.loglik(tail)
-            tail = tail - xp.where(is_free, slope, 0) / xp.where(is_free, curvature, 1)
-        return xp.clip(tail, 0, 1)
-
-
-class _Bracket(NamedTuple):
-    tail: Array
-    low: Array
-    high: Array
-    change: Array
-    steps: Array
+    def _log_density(self, rows: WhitenedRows) -> tuple[Expansion, Expansion]:
+        """The two terms of each row's log density that hold τ."""
+        counts = rows.n_cells.ravel()
+        by_count = log_constants(self.tail, len(rows.residual))
+        constants = engine_of(rows.distance, self.tail).take(by_count.T, counts.astype(np.int32)).T
+        return constants, log_kernels(rows.distance.ravel() + self.offset, counts, self.tail)

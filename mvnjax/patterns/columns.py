@@ -7,9 +7,12 @@ import numpy as np
 
 from mvnjax.data.checks import is_frequency
 from mvnjax.engines import engine_of
-from mvnjax.engines.arrays import constant, dot, indicator, inner, namespace, one_hot, outer, ratio, vecmat
+from mvnjax.engines.arrays import constant, dot, indicator, inner, magnitude, namespace, one_hot, outer, ratio, vecmat
 from mvnjax.engines.types import Array, Bool, Float, Int
+from mvnjax.patterns.bulk import bulk_shares
 from mvnjax.patterns.table import Table
+
+_GROSS = 7  # standard deviations of the bulk, beyond which a cell plays no part in a robust start
 
 
 class Columns(NamedTuple):
@@ -54,17 +57,18 @@ class Rows(NamedTuple):
 Total = Callable[[Array], Array]  # adds a sum over the processes that each hold a part of the table
 
 
-def _alone(sums: Array) -> Array:
+def alone(sums: Array) -> Array:
     return sums
 
 
 @np.errstate(over="ignore", invalid="ignore")  # `Columns.valid` reports an overflow
 def standardise(
-    table: Table, observed: Array, n_classes: int, dtype: np.dtype, total: Total = _alone
+    table: Table, observed: Array, n_classes: int, dtype: np.dtype, total: Total = alone, is_robust: bool = False
 ) -> tuple[Rows, Columns]:
     """Standardise a table, or a stack of them, and clear the missing cells.
 
-    The estimate does not depend on `center` and `scale`, so they carry no derivative.
+    The estimate does not depend on `center` and `scale`, so they carry no derivative. If it `is_robust`, the means and
+    variances are those of each column's bulk.
     """
     xp = namespace(table.values, table.weights, table.classes)
     *shape, p = observed.shape
@@ -79,13 +83,22 @@ def standardise(
     membership = one_hot(classes, n_classes) * weights[..., None, :]
 
     counts = total(dot(membership, present))
-    count = counts.sum(-2)
-    center = constant(ratio(total(vecmat(weights, values) + table.offset * vecmat(weights, present)), count))
-    center = center.astype(dtype)
+    counted = bulk_shares(values, present * weights[..., None]) * present if is_robust else present
+    in_bulk = total(dot(membership, counted)) if is_robust else counts
+    count = in_bulk.sum(-2)
+
+    def of_bulk(cells: Array) -> Array:
+        return cells * counted if is_robust else cells
+
+    center = ratio(total(vecmat(weights, of_bulk(values)) + table.offset * vecmat(weights, counted)), count)
+    center = constant(center).astype(dtype)
     values += (table.offset - center.astype(values.dtype))[..., None, :]  # NumPy works in place from here on
     values *= present
-    sums = total(dot(membership, values))
-    squares = ratio(total(vecmat(weights, values * values)), count)
+    sums = total(dot(membership, of_bulk(values)))
+    means = ratio(sums, in_bulk)
+    if is_robust and n_classes > 1:  # a small class may lie outside the bulk as a whole
+        means = xp.where(2 * in_bulk > counts, means, ratio(total(dot(membership, values)), counts))
+    squares = ratio(total(vecmat(weights, of_bulk(values) * values)), count)
     variances = squares - ratio(sums.sum(-2), count) ** 2
     varies = (variances > 1e-4 * squares) & xp.isfinite(squares)  # else all is the rounding of `center`
     scale = xp.sqrt(xp.where(varies, constant(variances), 1)).astype(dtype)
@@ -99,7 +112,7 @@ def standardise(
         scale,
         narrowed(total(membership.sum(-1))),
         narrowed(counts),
-        narrowed(ratio(sums, counts) / scale[..., None, :]),
+        narrowed(means / scale[..., None, :]),
         narrowed(xp.where(varies, variances, 0) / scale / scale),
         xp.asarray((total(xp.asarray(faults)) == 0) & xp.isfinite(squares).all(-1)),
         narrowed(total(xp.asarray(indicator(weights > 0, weights.dtype).sum(-1))) - n_classes),
@@ -113,11 +126,14 @@ def count_pairs(observed: Bool[Array, "*B n p"], weights: Float[Array, "*B n"]) 
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def summarise_pairs(rows: Rows, columns: Columns, total: Total = _alone) -> Pairs:
+def summarise_pairs(rows: Rows, columns: Columns, total: Total = alone, is_robust: bool = False) -> Pairs:
     n_classes, within = columns.means.shape[-2], rows.values
     if n_classes > 1:
         membership = one_hot(rows.classes, n_classes).astype(within.dtype)
         within = (within - dot(membership.mT, columns.means)) * rows.observed
+    if is_robust:
+        reach = _GROSS * columns.variances[..., None, :] ** 0.5
+        within = namespace(within, reach).where(magnitude(within) < reach, within, 0)
     counts = total(count_pairs(rows.observed, rows.weights))
     return Pairs(counts, ratio(total(_weighted_products(within, rows.weights)), counts))
 

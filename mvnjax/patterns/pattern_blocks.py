@@ -1,24 +1,18 @@
-"""A table made ready for the likelihood: compressed, standardised and placed in blocks."""
+"""A table that is ready for the likelihood, as `build.py` makes it."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from mvnjax.engines import NUMPY, Engine, engine_of, xla_engine
+from mvnjax.engines import engine_of, xla_engine
 from mvnjax.engines.trees import Tree, map_arrays
 from mvnjax.patterns.columns import Columns, Pairs, Rows, standardise, summarise_pairs
-from mvnjax.patterns.every_pattern import reduce_rows, rows_left
-from mvnjax.patterns.exact import ExactPlacement
-from mvnjax.patterns.layout import PassCosts
+from mvnjax.patterns.placement import place
 from mvnjax.patterns.pooled import PooledStack
-from mvnjax.patterns.runs import Runs, find_runs
-from mvnjax.patterns.stack import Placement, Stack
-from mvnjax.patterns.table import Table, compress
+from mvnjax.patterns.stack import Stack
+from mvnjax.patterns.table import Table
 from mvnjax.stored.state import State, Stored, public
-
-FLOAT64 = np.dtype(float)
-_LONGEST_POOLED = 5e6  # nanoseconds for a pass; longer ones gain from threads over blocks
 
 
 @public
@@ -34,6 +28,7 @@ class PatternBlocks(Stored, Tree):
     grouped: bool = dataclasses.field(metadata={"static": True})
     summed: bool = dataclasses.field(metadata={"static": True})  # some rows only stand for the sums of others
     reduced: Stack | None = None  # fewer rows with the same sums and no derivative, for the search alone
+    is_robust: bool = dataclasses.field(default=False, metadata={"static": True})  # `columns` describe the bulk
 
     @property
     def p(self) -> int:
@@ -48,7 +43,7 @@ class PatternBlocks(Stored, Tree):
         return self.stack.rows()
 
     def select(self, problems: np.ndarray) -> "PatternBlocks":
-        """Some of the tables of `pooled_blocks`."""
+        """Some of the tables on an axis of problems."""
         assert isinstance(self.stack, PooledStack)
         columns, pairs = map_arrays(lambda array: array[problems], (self.columns, self.pairs))
         return dataclasses.replace(self, stack=self.stack.select(problems), columns=columns, pairs=pairs)
@@ -59,6 +54,18 @@ class PatternBlocks(Stored, Tree):
             self if self.reduced is None else dataclasses.replace(self, stack=self.reduced, summed=True, reduced=None)
         )
 
+    def read_robustly(self) -> "PatternBlocks":
+        """The same blocks, with the means and variances of each column's bulk."""
+        if self.is_robust:
+            return self
+        rows, n_classes = self.rows(), self.columns.means.shape[-2]
+        table: Any = Table(rows.values, rows.weights, rows.classes)  # type: ignore[arg-type]
+        bulk = standardise(table, rows.observed, n_classes, self.dtype, is_robust=True)[1]
+        means = bulk.center + bulk.scale * bulk.means
+        columns = self.columns._replace(means=means, variances=bulk.variances * bulk.scale**2)
+        pairs = summarise_pairs(rows, columns, is_robust=True)
+        return dataclasses.replace(self, columns=columns, pairs=pairs, is_robust=True)
+
     def _state(self) -> State:
         host = engine_of(self.columns.center).to_host(self)
         parts: dict[str, Any] = {"rows": host.rows(), "columns": host.columns, "pairs": host.pairs}
@@ -68,45 +75,7 @@ class PatternBlocks(Stored, Tree):
         rows = Rows(**state["rows"])
         kept = np.flatnonzero((rows.weights > 0) | ~rows.weights.any())
         rows = Rows(*(np.asarray(part)[kept] for part in rows))
-        stack = place(xla_engine(), find_runs(~np.asarray(rows.observed))).fill(rows)
+        stack = place(xla_engine(), rows.observed).fill(rows)
         columns, pairs = Columns(**state["columns"]), Pairs(**state["pairs"])
         summed = state.get("summed", True)  # blocks that do not say may hold sums
         vars(self).update(vars(PatternBlocks(stack, columns, pairs, state["grouped"], summed)))
-
-
-def place(engine: Engine, runs: Runs, both_sides: bool = True) -> Placement:
-    """Without `both_sides`, no pattern is worked from its observed columns."""
-    if engine is not NUMPY:
-        from mvnjax.patterns.padded import PaddedPlacement
-
-        return PaddedPlacement.of(runs, both_sides)
-    return ExactPlacement.of(runs, both_sides)
-
-
-def host_blocks(
-    engine: Engine, table: Table, runs: Runs, n_classes: int, every_row: bool = False, both_sides: bool = True
-) -> PatternBlocks:
-    """Float64 blocks of NumPy arrays for either engine. Without `every_row`, large patterns become their sums.
-
-    Without `both_sides` they suit a pass that keeps a matrix for each pattern.
-    """
-    short, runs = (table, runs) if every_row else compress(table, runs)
-    rows, columns = standardise(short, ~np.isnan(short.values), n_classes, FLOAT64)
-    pooled = engine is NUMPY and both_sides and _is_quicker_pooled(runs)
-    stack = PooledStack.of(rows) if pooled else place(engine, runs, both_sides).fill(rows)
-    return PatternBlocks(stack, columns, summarise_pairs(rows, columns), table.classes is not None, short is not table)
-
-
-def _is_quicker_pooled(runs: Runs) -> bool:
-    costs = PassCosts.of(runs)
-    return costs.pooled < min(costs.by_pattern, _LONGEST_POOLED) and runs.sizes.sum() * runs.missing.shape[1] < 2**17
-
-
-def pooled_blocks(tables: Table, n_classes: int, every_row: bool) -> PatternBlocks:
-    """Blocks for NumPy of a (B, n, p) stack of tables."""
-    rows, columns = standardise(tables, ~np.isnan(tables.values), n_classes, FLOAT64)
-    n, p = tables.values.shape[1:]
-    pairs = summarise_pairs(rows, columns)
-    summed = not every_row and n_classes == 1 and rows_left(n, p) < n
-    stack = PooledStack.of(reduce_rows(rows) if summed else rows)
-    return PatternBlocks(stack, columns, pairs, tables.classes is not None, summed)

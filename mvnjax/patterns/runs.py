@@ -25,6 +25,11 @@ class Runs(NamedTuple):
         """The runs by their number of missing cells, from the most down."""
         return self.select(np.argsort(-self.widths, kind="stable"))
 
+    def without_empty_rows(self) -> "Runs":
+        """The runs that observe something, unless none does."""
+        is_empty = self.widths == self.missing.shape[1]
+        return self.select(np.flatnonzero(~is_empty)) if is_empty.any() and not is_empty.all() else self
+
     def select(self, chosen: np.ndarray) -> "Runs":
         """The runs with the given numbers, in that order."""
         sizes = self.sizes[chosen]

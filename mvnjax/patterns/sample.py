@@ -58,12 +58,23 @@ class Sample:
             sample = cls.of_sums(_as_table(data), tuple(range(data.p)))
             sample.is_streamed = data.summed
             return sample
-        rows = table_of(MVNDesign.from_array(data))
+        return cls.of_rows(table_of(MVNDesign.from_array(data)), weights, classes, n_classes)
+
+    @classmethod
+    def of_rows(
+        cls,
+        rows: Labelled,
+        weights: Any,
+        classes: np.ndarray | None = None,
+        n_classes: int = 1,
+        passing_through: bool = False,
+    ) -> "Sample":
+        """`of` for a table that has been checked. `passing_through` is as in `check_fittable`."""
         check_row_order(rows.source, weights, "weights")
         table = Table(rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes)
         if table.weights is not None and not table.weights.all():
             table = table.select(table.weights > 0)
-            check_fittable(table.values, rows.columns, " among the rows with a positive weight")
+            check_fittable(table.values, rows.columns, " among the rows with a positive weight", passing_through)
         sample = cls(table, rows.columns, rows, n_classes)
         sample.row_classes = classes
         sample.notes += coded_categories(rows)
@@ -103,6 +114,11 @@ class Sample:
     def variances(self) -> np.ndarray:
         """Of each column's observed cells, over all classes."""
         return observed_variances(self.table)
+
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """Whether each column has two different values."""
+        return np.fmax.reduce(self.table.values) > np.fmin.reduce(self.table.values)
 
     @cached_property
     def _run_membership(self) -> np.ndarray:

@@ -51,6 +51,30 @@ class Stack(Protocol):
         """The rows again as one table, padding included."""
 
 
+class WholeStack(NamedTuple):
+    """The rows in their own order, as one block with no kernel."""
+
+    table: Rows
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.table.weights)
+
+    def total(self, term: Term[Shared], shared: Shared, shapes: list[tuple[int, ...]]) -> Arrays:
+        values, observed, weights, classes = self.table
+        no_columns = np.zeros((0, self.n_rows), np.int32)
+        block = Block(
+            values.T[:, None], weights[None], classes[None], observed.T, no_columns, no_columns.sum(0), np.array(0)
+        )
+        return term(shared, block, ())
+
+    def each(self, term: Term[Shared], shared: Shared) -> Arrays:
+        return tuple(part[0] for part in self.total(term, shared, []))
+
+    def rows(self) -> Rows:
+        return self.table
+
+
 class Placement(Protocol):
     """Where each row goes. It depends only on which cells are missing."""
 

@@ -29,9 +29,9 @@ class Table(NamedTuple):
         return Table(self.values[rows], weights, classes, self.offset)
 
 
-def is_sound(table: Table, observed: Array | None = None) -> bool:
+def is_sound(table: Table, observed: Array) -> bool:
     """Whether sums would lose no fault that `standardise` has to report."""
-    n_observed = np.count_nonzero(table.values == table.values if observed is None else observed)
+    n_observed = np.count_nonzero(observed)
     has_weights = table.weights is None or bool(is_frequency(table.weights).all())
     return has_weights and np.count_nonzero(np.isfinite(table.values)) == n_observed
 

@@ -8,8 +8,8 @@ from mvnjax.data.categories import factor_of, level_name
 from mvnjax.data.types import ColumnLike
 from mvnjax.display.wording import counted
 from mvnjax.errors import ValidationError
+from mvnjax.factors.solution import FactorSolution
 from mvnjax.plot.axes import LONGEST_NAME, MISSING, MOST_POINTS, OBSERVED, axes_for, name_ticks, shortened
-from mvnjax.results.factors import FactorSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,3 +82,5 @@ def scores(
 def _check(solution: object) -> None:
     if not isinstance(solution, FactorSolution):
         raise ValidationError("This plot needs a result of mlest_factors.")
+    if not solution.k:
+        raise ValidationError("The fit has no factor, so there is nothing to draw. Give k a number.")

@@ -8,10 +8,10 @@ import numpy as np
 from mvnjax.data.frames import choose_columns
 from mvnjax.errors import ValidationError
 from mvnjax.plot.axes import LONGEST_NAME, MISSING, MOST_POINTS, OBSERVED, axes_for, heat_map, shortened
-from mvnjax.results.base import Solution
-from mvnjax.results.grouped import GroupedSolution
-from mvnjax.results.outliers import Outliers
-from mvnjax.results.solution import MVNSolution
+from mvnjax.tables.base import Solution
+from mvnjax.tables.grouped_solution import GroupedSolution
+from mvnjax.tables.outliers import Outliers
+from mvnjax.tables.solution import MVNSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +64,7 @@ def ellipse(
         *(solution.muhat[pair] + outline).T,
         color="black",
         linewidth=1,
-        label=f"{level:.0%} of the fitted {solution._result.family}",
+        label=f"{level:.0%} of the fitted {solution._result.model.name}",
     )
     ax.plot(*solution.muhat[pair], "k+", markersize=10)
     ax.set_xlabel(shortened(x, 60), parse_math=False)

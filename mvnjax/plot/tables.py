@@ -15,9 +15,9 @@ from mvnjax.display.wording import named
 from mvnjax.errors import ValidationError
 from mvnjax.patterns.columns import count_pairs
 from mvnjax.plot.axes import MISSING, OBSERVED, axes_for, heat_map, name_ticks, shortened
-from mvnjax.results.base import Solution
 from mvnjax.results.imputations import Imputations
-from mvnjax.results.patterns import analyze_patterns
+from mvnjax.tables.base import Solution
+from mvnjax.tables.missingness.patterns import analyze_patterns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,8 @@ import numpy as np
 from mvnjax.data.categories import level_name
 from mvnjax.errors import ValidationError
 from mvnjax.plot.axes import LONGEST_NAME, axes_for, name_ticks, shortened
-from mvnjax.results.mmrm import MMRMSolution
-from mvnjax.results.reference_based import ReferenceBasedSolution
+from mvnjax.trials.dropouts.solution import ReferenceBasedSolution
+from mvnjax.trials.repeated.solution import MMRMSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

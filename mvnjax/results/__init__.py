@@ -1,1 +1,1 @@
-"""What the statistician's verbs return, and the words that explain it."""
+"""What the results of several subjects share: tables of estimates, filled tables and measures of fit."""

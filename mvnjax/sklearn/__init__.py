@@ -10,8 +10,9 @@ require("sklearn", "sklearn", "mvnjax.sklearn")
 
 from mvnjax.sklearn.covariance import MissingCovariance  # noqa: E402
 from mvnjax.sklearn.discriminants import LinearDiscriminant, QuadraticDiscriminant  # noqa: E402
-from mvnjax.sklearn.factors import MissingFactorAnalysis, MissingPCA  # noqa: E402
+from mvnjax.sklearn.factors import MissingFactorAnalysis  # noqa: E402
 from mvnjax.sklearn.imputer import GaussianImputer  # noqa: E402
+from mvnjax.sklearn.pca import MissingPCA  # noqa: E402
 
 __all__ = [
     "GaussianImputer",

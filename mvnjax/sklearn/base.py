@@ -8,8 +8,6 @@ from sklearn.base import (
 )
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mvnjax.analysis.factors import counting_sizes, solve_factors
-from mvnjax.analysis.ridge import Ridge
 from mvnjax.data.checks import as_weights, is_count
 from mvnjax.data.design import table_of
 from mvnjax.data.frames import Labelled, check_row_order, is_pandas
@@ -18,10 +16,12 @@ from mvnjax.display.wording import counted, issue, named
 from mvnjax.engines.arrays import unmasked
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.likelihood.factors import most_factors
+from mvnjax.factors.counting import counting_sizes, most_factors
+from mvnjax.factors.mlest import solve_factors
+from mvnjax.factors.solution import FactorSolution
 from mvnjax.likelihood.rows import Conditioner, RowTerms
-from mvnjax.results.factors import FactorSolution
 from mvnjax.stored.state import FORMAT, check_format
+from mvnjax.tables.ridge import Ridge
 
 
 class Estimator(BaseEstimator):
@@ -49,6 +49,16 @@ class Estimator(BaseEstimator):
     def _terms(self, X: np.ndarray) -> RowTerms:
         with Backend().running() as engine:
             return Conditioner.of(engine, X).terms(self._mean, self._cov, X)
+
+    def _expected(self, X: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """X with expectations in the holes of the used columns, and these means in those of the others."""
+        missing = np.isnan(X)
+        filled = np.where(missing, means, X)
+        incomplete = missing[:, self._used].any(1)
+        if incomplete.any():
+            cells = np.ix_(incomplete, self._used)
+            filled[cells] = self._terms(X[cells].astype(float)).filled
+        return filled
 
     def _labels(self) -> list[Any]:
         return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))

@@ -4,14 +4,14 @@ from typing import Self
 
 import numpy as np
 
-from mvnjax.analysis.mlest import mlest
-from mvnjax.analysis.ridge import Ridge
 from mvnjax.data.types import TableLike, WeightsLike
 from mvnjax.engines.backend import Backend
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.likelihood.student import StudentT
 from mvnjax.sklearn.base import Density, varying_columns, weighted
 from mvnjax.stored.state import public
+from mvnjax.tables.mlest import mlest
+from mvnjax.tables.ridge import Ridge
 
 
 @public

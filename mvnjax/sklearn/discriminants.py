@@ -10,8 +10,6 @@ from sklearn.base import (
 )
 from sklearn.utils.multiclass import check_classification_targets
 
-from mvnjax.analysis.grouped import mlest_grouped
-from mvnjax.analysis.ridge import Ridge
 from mvnjax.data.series import as_numbers, cells
 from mvnjax.data.types import ColumnLike, TableLike, WeightsLike
 from mvnjax.display.wording import issue
@@ -20,10 +18,12 @@ from mvnjax.engines.backend import Backend
 from mvnjax.engines.types import ArrayLike
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.inference.classes import log_probabilities
-from mvnjax.inference.relations import THIN
 from mvnjax.likelihood.rows import Conditioner
+from mvnjax.patterns.relations import THIN
 from mvnjax.sklearn.base import Estimator, varying_columns, weighted
 from mvnjax.stored.state import public
+from mvnjax.tables.grouped import mlest_grouped
+from mvnjax.tables.ridge import Ridge
 
 
 class _Discriminant(ClassifierMixin, Estimator):

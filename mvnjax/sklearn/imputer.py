@@ -10,15 +10,15 @@ from sklearn.base import (
 )
 from sklearn.utils.validation import check_is_fitted
 
-from mvnjax.analysis.mlest import mlest
-from mvnjax.analysis.ridge import Ridge
 from mvnjax.data.types import ColumnLike, TableLike, WeightsLike
 from mvnjax.engines.types import ArrayLike
 from mvnjax.errors import ValidationError
-from mvnjax.inference.factor_rows import FactorModel
+from mvnjax.factors.rows import FactorDistribution
 from mvnjax.likelihood.student import StudentT
 from mvnjax.sklearn.base import Estimator, varying_columns, weighted
 from mvnjax.stored.state import public
+from mvnjax.tables.mlest import mlest
+from mvnjax.tables.ridge import Ridge
 
 
 @public
@@ -106,18 +106,12 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     @cached_property
     def covariance_(self) -> np.ndarray:
         check_is_fitted(self)
-        return FactorModel(self.location_, *self._factors).covariance()
+        return FactorDistribution(self.location_, *self._factors).covariance()
 
     def _filled(self, X: np.ndarray) -> np.ndarray:
         if self._factors:
-            return FactorModel(self.location_, *self._factors).filled(X)
-        missing = np.isnan(X)
-        filled = np.where(missing, self.location_, X)
-        incomplete = missing[:, self._used].any(1)
-        if incomplete.any():
-            cells = np.ix_(incomplete, self._used)
-            filled[cells] = self._terms(X[cells].astype(float)).filled
-        return filled
+            return FactorDistribution(self.location_, *self._factors).filled(X)
+        return self._expected(X, self.location_)
 
     def transform(self, X: TableLike) -> np.ndarray:
         """A copy of X with no missing cell. Float32 stays float32."""

@@ -9,9 +9,9 @@ import numpy as np
 from mvnjax.engines.arrays import choose, dot, inner, namespace, ratio, symmetric
 from mvnjax.engines.types import Array, Float
 from mvnjax.engines.xla import invert_lower
-from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem, Point
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.start import starting_point
 from mvnjax.solvers.stopping import Monitor, damped, improves, is_finite
 from mvnjax.stored.state import public
 
@@ -29,7 +29,7 @@ class _Memory(NamedTuple):
 
 
 @public
-class BFGS(Solver):
+class BFGS(Solver[NormalProblem]):
     """BFGS with exact gradients on the mean and the inverse Cholesky factor Δ, where Σ⁻¹ = ΔΔᵀ.
 
     A step multiplies Δ by a triangular matrix with a log diagonal. Measuring each step against the
@@ -49,21 +49,21 @@ class BFGS(Solver):
     def floats_needed(cls, p: int, n_classes: int) -> int:
         return super().floats_needed(p, n_classes) + 4 * _size(p, n_classes) ** 2
 
-    def init(self, problem: Problem, start: Moments | None) -> State:
+    def init(self, problem: NormalProblem, start: Moments | None) -> State:
         dtype = problem.dtype
-        start = starting_point(problem, start, self.tol)
+        start = problem.start(start, self.tol)
         size = _size(problem.p, len(start.mean))
         xp = namespace(start.cov)
         memory = _Memory(
             start, xp.zeros(size, dtype), xp.asarray(_RADIUS, dtype), xp.eye(size, dtype=dtype), Monitor.start(dtype)
         )
-        return State.before(start, memory)
+        return State.before(problem, start, memory)
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: NormalProblem, state: State) -> State:
         old: _Memory = state.memory
         trial = problem.evaluate(*old.trial)
         before, after = _descent(state.point), _descent(trial)
-        accepted = improves(state.point, trial, inner(old.step, before + after))
+        accepted = improves(problem, state.point, trial, inner(old.step, before + after))
         point, descent = choose(accepted, (trial, after), (state.point, before))
 
         change = damped(old.step, before - after, before)
@@ -97,7 +97,7 @@ def _descent(point: Point) -> Float[Array, " q"]:
     return jnp.concatenate([point.shift.ravel(), -jnp.where(row == column, entries / _ROOT2, entries)])
 
 
-def _moved(problem: Problem, point: Point, step: Array) -> Moments:
+def _moved(problem: NormalProblem, point: Point, step: Array) -> Moments:
     """Move the mean, and turn Δᵀ into U Δᵀ for the lower triangular U that the step describes."""
     p, split = len(point.cov), point.mean.size
     entries = jnp.zeros_like(point.cov).at[np.tril_indices(p)].set(step[split:])

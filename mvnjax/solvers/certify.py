@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from mvnjax.engines.types import Array, Float
-from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem, Point
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.drive import solve
 from mvnjax.solvers.em import EM
@@ -19,14 +20,14 @@ class Shortfall(NamedTuple):
     distance: Float[Array, ""]  # in standard deviations, over the entries that the data identify
 
 
-def shortfall(problem: Problem, point: Point, top: Point, status: Status) -> Shortfall:
+def shortfall(problem: NormalProblem, point: Point, top: Point, status: Status) -> Shortfall:
     sd = jnp.sqrt(jnp.diagonal(top.cov))
     cov = jnp.where(problem.blocks.pairs.counts > 0, (point.cov - top.cov) / sd / sd[:, None], 0)
     distance = jnp.maximum(jnp.abs((point.mean - top.mean) / sd).max(), jnp.abs(cov).max())
     return Shortfall(status, (point.objective - top.objective) * problem.weight, distance)
 
 
-def certify(problem: Problem, point: Point) -> Shortfall:
+def certify(problem: NormalProblem, point: Point) -> Shortfall:
     """Climb on from the point by EM, and measure the way."""
     top = solve(PRECISE_EM, problem, Moments(point.mean, point.cov))
     return shortfall(problem, point, top.point, top.status)

@@ -8,11 +8,12 @@ import numpy as np
 from mvnjax.engines.arrays import choose, constant, dot, magnitude, namespace, one_hot, ratio
 from mvnjax.engines.sweep import packing
 from mvnjax.engines.types import Array
-from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem
+from mvnjax.likelihood.start import uncorrelated
 from mvnjax.likelihood.status import Status
 from mvnjax.patterns.table import Table
 from mvnjax.solvers.interface import Solver, State
-from mvnjax.solvers.start import uncorrelated
 from mvnjax.stored.state import public
 
 _CELLS_AT_ONCE = 2**21
@@ -121,7 +122,7 @@ def pairwise_on_host(table: Table, n_classes: int) -> Moments:
 
 
 @public
-class DPER(Solver):
+class DPER(Solver[NormalProblem]):
     """Pairwise estimates for any pattern, with no iteration. It works for more columns than rows.
 
     This is not the joint maximum: it is biased unless cells are missing completely at random, and its
@@ -137,10 +138,10 @@ class DPER(Solver):
     def floats_needed(cls, p: int, n_classes: int) -> int:
         return 12 * p * p
 
-    def init(self, problem: Problem, start: Moments | None) -> State:
-        return State.before(uncorrelated(problem))
+    def init(self, problem: NormalProblem, start: Moments | None) -> State:
+        return State.before(problem, uncorrelated(problem.columns))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: NormalProblem, state: State) -> State:
         values, observed, weights, classes = problem.rows()
         rows = _Chunk(values, observed.astype(values.dtype), weights, classes)
         point = problem.evaluate(*pairwise_moments(lambda: [rows], len(state.point.mean)))

@@ -12,7 +12,7 @@ from mvnjax.engines.arrays import choose
 from mvnjax.engines.trees import concatenated, map_arrays
 from mvnjax.engines.types import Array, Number, Truth
 from mvnjax.errors import ValidationError
-from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.model import Parameters, Problem
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.interface import Solver, State
 
@@ -31,15 +31,15 @@ def advance(
     return engine.repeat(is_running if wanted is None else lambda now: is_running(now) & wanted(now), step, state)
 
 
-def solve(solver: Solver, problem: Problem, start: Moments | None, spare: Number | None = None) -> State:
-    """Run a solver to its end. Of several problems, as many as are `spare` may be left running."""
+def solve(solver: Solver, problem: Problem, start: Parameters | None, spare: Number | None = None) -> State:
+    """The solver's last state. With `spare`, it stops once only so many of several problems are still running."""
     state = begin(solver, problem, start)
     if spare is not None:
         return _finish_or_pause(solver, problem, _until_few_run(solver, problem, state, spare))
     return finish(solver, problem, advance(engine_of(problem.weight), partial(step, solver, problem), state))
 
 
-def solve_shrinking(solver: Solver, problem: Problem, start: Moments | None, spare: int) -> State:
+def solve_shrinking(solver: Solver, problem: Problem, start: Parameters | None, spare: int) -> State:
     """`solve` for an axis of problems on NumPy. Whenever half have finished, those leave the arrays."""
     numbers, parts, places = np.arange(len(problem.weight)), [], []
     state = step(solver, problem, begin(solver, problem, start))
@@ -72,7 +72,7 @@ def _select(state: State, chosen: np.ndarray) -> State:
 
 
 def solve_with_reports(
-    engine: Engine, solver: Solver, problem: Problem, start: Moments | None
+    engine: Engine, solver: Solver, problem: Problem, start: Parameters | None
 ) -> Iterator[tuple[State, np.ndarray]]:
     """Run a solver a few steps at a time, so that Python can show progress or be interrupted in between.
 
@@ -100,15 +100,28 @@ def is_running(state: Any) -> Truth:
     return state.status == Status.running
 
 
-def begin(solver: Solver, problem: Problem, start: Moments | None) -> State:
-    if solver.needs_normal and problem.family is not None:
-        raise ValidationError(f"{type(solver).__name__} holds only for the normal family. Use EM for the t.")
-    state = solver.init(problem, start)
-    return state._replace(point=problem.shaped(state.point))
+def begin(solver: Solver, problem: Problem, start: Parameters | None) -> State:
+    if solver.needs_normal and not problem.model.is_normal:
+        raise ValidationError(f"{type(solver).__name__} holds only for the normal family. Use EM.")
+    return solver.init(problem, start)
 
 
 def step(solver: Solver, problem: Problem, state: State) -> State:
-    return _unless_faulty(solver, problem, solver.step(problem, state))
+    state = _unless_faulty(solver, problem, solver.step(problem, state))
+    return _off_saddles(solver, problem, state) if problem.has_saddles else state
+
+
+def _off_saddles(solver: Solver, problem: Problem, state: State) -> State:
+    """The state, unless it has ended on a saddle. Then the solver starts again from a higher point."""
+    has_ended = (state.status == Status.converged) | (state.status == Status.stalled)
+
+    def examined() -> State:
+        is_saddle, higher = problem.way_out(state.point)
+        again = state._replace(status=Status.running, memory=solver.init(problem, higher).memory)
+        return choose(is_saddle & has_ended, again, state)
+
+    engine = engine_of(problem.weight)
+    return engine.switch(engine.largest(has_ended), [lambda: state, examined])
 
 
 def finish(solver: Solver, problem: Problem, state: State) -> State:
@@ -118,7 +131,7 @@ def finish(solver: Solver, problem: Problem, state: State) -> State:
 def _unless_faulty(solver: Solver, problem: Problem, state: State) -> State:
     status = state.status
     if solver.finds_maximum:
-        status = choose(problem.is_too_wide() & (state.n_iter >= _HOPELESS_STEPS), Status.singular, status)
+        status = choose(problem.is_hopeless & (state.n_iter >= _HOPELESS_STEPS), Status.singular, status)
     return state._replace(status=choose(problem.fault == Status.running, status, problem.fault))
 
 

@@ -22,10 +22,9 @@ from mvnjax.engines.arrays import (
     vecmat,
 )
 from mvnjax.engines.types import Array, Float, Int, Number
-from mvnjax.likelihood.problem import Moments, Move, Problem
+from mvnjax.likelihood.model import Move, Parameters, Problem
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.start import starting_point
 from mvnjax.solvers.stopping import Monitor, damped, improves, is_finite
 from mvnjax.stored.state import public
 
@@ -69,7 +68,7 @@ class _History(NamedTuple):
 
 
 class _Memory(NamedTuple):
-    trial: Moments  # where the next pass looks
+    trial: Parameters  # where the next pass looks
     step: Move  # the whitened move to it
     descent: Move  # the plain EM step from the best point
     correction: Float[Array, "*B"]  # the length of what acceleration added
@@ -80,7 +79,7 @@ class _Memory(NamedTuple):
 
 
 @public
-class EM(Solver):
+class EM(Solver[Problem]):
     """The EM algorithm with safeguarded acceleration.
 
     In whitened coordinates the EM step is the gradient, so L-BFGS can correct it. A corrected step
@@ -99,11 +98,8 @@ class EM(Solver):
     runs_on_numpy: ClassVar[bool] = True
     algorithm: ClassVar[str] = "em"
 
-    def init(self, problem: Problem, start: Moments | None) -> State:
-        return self.begin(problem, starting_point(problem, start, self.tol))
-
-    def begin(self, problem: Problem, start: Moments) -> State:
-        """From exactly these parameters. The steps suit any model whose problem has the methods that they call."""
+    def init(self, problem: Problem, start: Parameters | None) -> State:
+        start = problem.start(start, self.tol)
         problems = np.shape(problem.weight)
         zeros = partial(namespace(*start).zeros, dtype=problem.dtype)
         size = problem.move_size
@@ -113,7 +109,9 @@ class EM(Solver):
         pairs = zeros((*ring, size)), zeros((*ring, size))
         history = _History(*pairs, zeros((*ring, _MEMORY)), zeros(ring), zeros(problems, dtype=np.int32))
         monitor = Monitor.start(problem.dtype)
-        return State.before(start, _Memory(start, still, still, zero, zero + _longest(problem), history, zero, monitor))
+        return State.before(
+            problem, start, _Memory(start, still, still, zero, zero + _longest(problem), history, zero, monitor)
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         old: _Memory = state.memory
@@ -122,7 +120,7 @@ class EM(Solver):
         finite = is_finite(trial)
         plain = old.correction == 0
         slope = inner(old.step, old.descent + descent)
-        accepted = choose(plain, finite, improves(state.point, trial, slope))
+        accepted = choose(plain, finite, improves(problem, state.point, trial, slope))
         change = old.descent - descent
         point, descent = choose(accepted, (trial, descent), (state.point, old.descent))
 

@@ -9,7 +9,7 @@ from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Float
 from mvnjax.engines.xla import cholesky, float_dtype, invert_lower
 from mvnjax.errors import ValidationError
-from mvnjax.likelihood.problem import Point, Problem
+from mvnjax.likelihood.normal import NormalProblem, Point
 from mvnjax.stored.state import Stored, public
 
 
@@ -64,7 +64,7 @@ def unflatten(theta: Float[Array, " q"], p: int) -> Gaussian:
     return Gaussian(theta[:split].reshape(-1, p), theta[split : split + p], theta[split + p :])
 
 
-def evaluate_parameters(problem: Problem, theta: Float[Array, " q"]) -> tuple[Point, Float[Array, " q"]]:
+def evaluate_parameters(problem: NormalProblem, theta: Float[Array, " q"]) -> tuple[Point, Float[Array, " q"]]:
     """One pass at a flattened `Gaussian`, and the gradient of the objective in it."""
     gaussian = unflatten(theta, problem.p)
     point = problem.evaluate(gaussian.mean, gaussian.cov)

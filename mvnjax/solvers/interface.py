@@ -2,40 +2,42 @@
 
 import abc
 from numbers import Integral, Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from mvnjax.engines.arrays import namespace, on_host
+from mvnjax.engines.precision import precision_of
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, Float, Int, Truth
 from mvnjax.errors import ValidationError
-from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.model import Evaluated, Parameters, Problem
 from mvnjax.likelihood.status import Status, first_that_holds
-from mvnjax.solvers.start import starting_point
-from mvnjax.solvers.stopping import is_finite, precision_of
+from mvnjax.solvers.stopping import is_finite
 from mvnjax.stored.state import Stored, public
+
+Solved = TypeVar("Solved", bound=Problem)  # the problems that a solver takes
 
 
 class State(NamedTuple):
     """A solver between two steps: its best estimate so far, and whatever else it remembers."""
 
-    point: Point
+    point: Any  # the model's own, which is `Evaluated`
     n_iter: Int[Array, "*B"]
     status: Status
     memory: Any = None
 
     @classmethod
-    def before(cls, start: Moments, memory: Any = None) -> "State":
+    def before(cls, problem: Problem, start: Parameters, memory: Any = None) -> "State":
         """The state before a first step that evaluates the start, and so is iteration 0."""
-        point = start.unevaluated()
-        n_iter = namespace(point.mean).full(np.shape(point.objective), -1, np.int32)
+        point = problem.unevaluated(start)
+        n_iter = namespace(point.objective).full(np.shape(point.objective), -1, np.int32)
         return cls(point, n_iter, Status.running, memory)
 
-    def advanced(self, point: Point, converged: Truth, max_iter: int = 10_000) -> "State":
+    def advanced(self, point: Evaluated, converged: Truth, max_iter: int = 10_000) -> "State":
         """One iteration later, for a solver with a stopping rule of its own."""
         status = first_that_holds(
-            (~is_finite(point) | (point.inflation > precision_of(point.cov.dtype).singular), Status.singular),
+            (~is_finite(point) | (point.inflation > precision_of(point.objective.dtype).singular), Status.singular),
             (converged, Status.converged),
             (self.n_iter + 1 >= max_iter, Status.max_iter),
             otherwise=Status.running,
@@ -44,7 +46,7 @@ class State(NamedTuple):
 
 
 @public
-class Solver(Stored, Tree, abc.ABC):
+class Solver(Stored, Tree, abc.ABC, Generic[Solved]):
     """A way to the maximum. Subclass it for one of your own: the manual's page on JAX has an example.
 
     `init`, `step` and `finish` are pure functions, which one loop runs. A solver is a frozen dataclass whose fields
@@ -68,16 +70,16 @@ class Solver(Stored, Tree, abc.ABC):
             cls.runs_on_numpy = vars(cls).get("runs_on_numpy", False)
             cls.algorithm = vars(cls).get("algorithm", "em" if cls.algorithm == "em" else "direct")
 
-    def init(self, problem: Problem, start: Moments | None) -> State:
+    def init(self, problem: Solved, start: Parameters | None) -> State:
         """The first state, from the caller's standardised start if there is one."""
-        return State.before(starting_point(problem, start, 1e-8))
+        return State.before(problem, problem.start(start, 1e-8))
 
     @abc.abstractmethod
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: Solved, state: State) -> State:
         """One iteration. The driver repeats it while the status is `running`."""
 
-    def finish(self, problem: Problem, state: State) -> State:
-        """The last word on the state, after the last step."""
+    def finish(self, problem: Solved, state: State) -> State:
+        """The state to report, after the last step. A solver can check its own claim of convergence here."""
         return state
 
     @classmethod

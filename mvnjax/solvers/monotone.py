@@ -11,14 +11,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from mvnjax.engines.arrays import dot, namespace, one_hot, ratio, symmetric
+from mvnjax.engines.precision import precision_of
 from mvnjax.engines.types import Array, Number
-from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem
+from mvnjax.likelihood.start import uncorrelated
 from mvnjax.likelihood.status import Status
 from mvnjax.patterns.runs import Runs
 from mvnjax.patterns.table import Table
 from mvnjax.solvers.interface import Solver, State
-from mvnjax.solvers.start import uncorrelated
-from mvnjax.solvers.stopping import is_finite, precision_of
+from mvnjax.solvers.stopping import is_finite
 from mvnjax.stored.state import public
 
 _CELLS_AT_ONCE = 2**22
@@ -122,7 +124,7 @@ def _last_rows_of_inverse_factor(cov: np.ndarray, begin: int) -> np.ndarray | No
 
 
 @public
-class Monotone(Solver):
+class Monotone(Solver[NormalProblem]):
     """The closed form for monotone data, in any column order: the exact maximum with no iteration.
 
     With groups this is EPEM. Other data get the status `not_monotone`.
@@ -131,10 +133,10 @@ class Monotone(Solver):
     needs_normal: ClassVar[bool] = True
     algorithm: ClassVar[str] = "monotone"
 
-    def init(self, problem: Problem, start: Moments | None) -> State:
-        return State.before(uncorrelated(problem))
+    def init(self, problem: NormalProblem, start: Moments | None) -> State:
+        return State.before(problem, uncorrelated(problem.columns))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: NormalProblem, state: State) -> State:
         # On the host `closed_form` serves, so only this traced step needs JAX.
         import jax.numpy as jnp
         from jax import lax

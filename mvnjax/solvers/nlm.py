@@ -10,7 +10,8 @@ from jax.custom_batching import sequential_vmap
 from mvnjax.engines.arrays import dot, namespace, on_host, ratio
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
-from mvnjax.likelihood.problem import Moments, Problem
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers import secant
 from mvnjax.solvers.certify import certify
@@ -32,7 +33,7 @@ def _as_positive(value: Any) -> Any:
 
 
 @public
-class NLM(Solver):
+class NLM(Solver[NormalProblem]):
     """The minimiser behind R's `mvnmle::mlest`, with finite-difference gradients. Needs float64.
 
     It works on the unstandardised data and often stops short of the maximum, as R does. `converged`
@@ -83,23 +84,23 @@ class NLM(Solver):
             raise ValidationError(f"typsize must be one number or {len(theta)}, one for each parameter.")
         return secant.begin(self, objective, theta)
 
-    def init(self, problem: Problem, start: Moments | None) -> State:
+    def init(self, problem: NormalProblem, start: Moments | None) -> State:
         columns = problem.columns
         if start is None:
             values, observed, weights, _ = problem.rows()
             cov = start_covariance(values * columns.scale, observed, weights)
             start = Moments(columns.means, cov / (columns.scale[:, None] * columns.scale))
         theta = flatten(Gaussian.from_moments(*columns.restore(*start)))
-        return State.before(start, self.begin(_objective(problem), theta))
+        return State.before(problem, start, self.begin(_objective(problem), theta))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: NormalProblem, state: State) -> State:
         objective, search = _objective(problem), state.memory
         gradient = secant.differences(self, objective, search, jnp.arange(len(search.x)))
         search = secant.advance(self, objective, search, gradient)
         status = Status.where(search.code == secant.RUNNING, Status.running, Status.stalled)
         return State(state.point, search.iteration, status, search)
 
-    def finish(self, problem: Problem, state: State) -> State:
+    def finish(self, problem: NormalProblem, state: State) -> State:
         point = problem.evaluate(*_moments(problem, state.memory.x))
         short = certify(problem, point)
         status = Status.where(state.memory.code == 4, Status.max_iter, Status.stalled)
@@ -107,12 +108,12 @@ class NLM(Solver):
         return State(point, state.n_iter, Status.where(short.status == Status.converged, status, short.status))
 
 
-def _moments(problem: Problem, theta: Array) -> Moments:
+def _moments(problem: NormalProblem, theta: Array) -> Moments:
     gaussian = unflatten(theta, problem.p)
     return Moments(*problem.columns.standardise(gaussian.mean, gaussian.cov))
 
 
-def _objective(problem: Problem) -> secant.Objective:
+def _objective(problem: NormalProblem) -> secant.Objective:
     """−2 log likelihood, with any ridge, in the data's own units."""
 
     def value(theta: Array) -> Array:

@@ -9,15 +9,16 @@ import optax
 
 from mvnjax.engines.arrays import choose, dot
 from mvnjax.engines.modes import numpy_rules
+from mvnjax.engines.precision import precision_of
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
-from mvnjax.likelihood.problem import Moments, Point, Problem, as_move
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem, Point, as_move
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.certify import certify
 from mvnjax.solvers.gaussian import Gaussian, evaluate_parameters, flatten
 from mvnjax.solvers.interface import Solver, State, as_limit, as_tolerance
-from mvnjax.solvers.start import starting_point
-from mvnjax.solvers.stopping import Monitor, is_finite, precision_of
+from mvnjax.solvers.stopping import Monitor, is_finite
 from mvnjax.stored.state import public
 
 
@@ -28,7 +29,7 @@ class _Memory(NamedTuple):
 
 
 @public
-class Optax(Solver):
+class Optax(Solver[NormalProblem]):
     """An Optax optimiser, `optax.lbfgs` included, on the parameters of `Gaussian`.
 
     It minimises minus the log likelihood per row of the standardised data, so one learning rate
@@ -50,12 +51,12 @@ class Optax(Solver):
         if not isinstance(self.optimizer, optax.GradientTransformation):
             raise ValidationError(f"Need an optimiser such as optax.adam(1e-2), but got {self.optimizer!r}.")
 
-    def init(self, problem: Problem, start: Moments | None) -> State:
-        start = starting_point(problem, start, self.tol)
+    def init(self, problem: NormalProblem, start: Moments | None) -> State:
+        start = problem.start(start, self.tol)
         theta = flatten(Gaussian.from_moments(*start))
-        return State.before(start, _Memory(theta, self.optimizer.init(theta), Monitor.start(theta.dtype)))
+        return State.before(problem, start, _Memory(theta, self.optimizer.init(theta), Monitor.start(theta.dtype)))
 
-    def step(self, problem: Problem, state: State) -> State:
+    def step(self, problem: NormalProblem, state: State) -> State:
         @jax.custom_jvp
         @numpy_rules()
         def objective(theta: Array) -> Array:
@@ -90,18 +91,18 @@ class Optax(Solver):
         theta = old.theta + jnp.asarray(updates, old.theta.dtype)
         return State(point, n_iter, status, _Memory(theta, optimizer_state, monitor))
 
-    def finish(self, problem: Problem, state: State) -> State:
+    def finish(self, problem: NormalProblem, state: State) -> State:
         short = certify(problem, state.point)
         near = short.distance <= 10 * jnp.maximum(self._reachable(problem), 1e-7)
         failure = Status.where(state.status == Status.max_iter, Status.max_iter, Status.stalled)
         status = Status.where(near, Status.converged, failure)
         return state._replace(status=Status.where(short.status == Status.converged, status, short.status))
 
-    def _reachable(self, problem: Problem) -> Array:
+    def _reachable(self, problem: NormalProblem) -> Array:
         return jnp.maximum(self.tol, precision_of(problem.dtype).tol)
 
 
-def _secant(problem: Problem, old: Point, new: Point) -> tuple[Array, Array]:
+def _secant(problem: NormalProblem, old: Point, new: Point) -> tuple[Array, Array]:
     """The whitened move between two points, and the change of the whitened gradient over it."""
     shift = dot(new.mean - old.mean, new.whiten.T) * problem.root_share
     change = dot(dot(new.whiten, new.cov - old.cov), new.whiten.T)

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from mvnjax.engines import xla_engine
 from mvnjax.engines.types import Array
-from mvnjax.likelihood.problem import Moments, Point, Problem
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem, Point
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.certify import PRECISE_EM, shortfall
 from mvnjax.solvers.drive import solve_with_reports
 from mvnjax.solvers.gaussian import Gaussian, evaluate_parameters, flatten
 from mvnjax.solvers.interface import State
-from mvnjax.solvers.start import starting_point
 
 LOG_DIAGONAL_BOUND = 10.0
 OFF_DIAGONAL_BOUND = 100.0
@@ -38,11 +38,24 @@ class SciPyMethod:
     tol: float = 1e-5
     max_iter: int = 100_000
 
+    finds_maximum: ClassVar[bool] = True
+    runs_on_numpy: ClassVar[bool] = False
+    needs_normal: ClassVar[bool] = False
+    about_bounds: ClassVar[str] = (
+        f"It hit a bound on the standardised inverse Cholesky factor (±{LOG_DIAGONAL_BOUND:g} on the log "
+        f"diagonal, ±{OFF_DIAGONAL_BOUND:g} off it). BFGS and EM have no bounds: use one of them."
+    )
+
+    @property
+    def is_bounded(self) -> bool:
+        """Only the method with bounds also uses the gradient."""
+        return "gtol" in SCIPY_METHODS[self.name]
+
     def floats_needed(self, p: int, n_classes: int) -> int:
         size = p * (n_classes + p)
-        return PRECISE_EM.floats_needed(p, n_classes) + (100 * size if self.name == "L-BFGS-B" else 4 * size**2)
+        return PRECISE_EM.floats_needed(p, n_classes) + (100 * size if self.is_bounded else 4 * size**2)
 
-    def solve(self, problem: Problem, start: Moments | None, report: Callable[[int, float], None]) -> State:
+    def solve(self, problem: NormalProblem, start: Moments | None, report: Callable[[int, float], None]) -> State:
         """`report` is called with the iteration and its log likelihood."""
         problem = jax.device_put(problem)
         theta = np.asarray(_first_parameters(problem, start))
@@ -56,7 +69,7 @@ class SciPyMethod:
                 status = top.status
             elif _shortfall(problem, point, top.point, top.status).distance <= self.tol:
                 status = Status.converged
-            elif self.name == "L-BFGS-B" and (np.abs(theta) >= _bounds(len(theta), problem.p)).any():
+            elif self.is_bounded and (np.abs(theta) >= _bounds(len(theta), problem.p)).any():
                 status = Status.bound
             else:
                 status = Status.max_iter if n_iter >= self.max_iter else Status.stalled
@@ -66,7 +79,7 @@ class SciPyMethod:
 
     def _minimise(
         self,
-        problem: Problem,
+        problem: NormalProblem,
         theta: np.ndarray,
         point: Point,
         n_iter: int,
@@ -74,7 +87,7 @@ class SciPyMethod:
     ) -> tuple[np.ndarray, int]:
         from scipy.optimize import Bounds, minimize
 
-        bounded, loglik = self.name == "L-BFGS-B", float(point.loglik)
+        bounded, loglik = self.is_bounded, float(point.loglik)
 
         def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal loglik
@@ -117,8 +130,8 @@ def _bounds(size: int, p: int) -> np.ndarray:
 
 
 @jax.jit
-def _first_parameters(problem: Problem, start: Moments | None) -> Array:
-    return flatten(Gaussian.from_moments(*starting_point(problem, start, 1e-6)))
+def _first_parameters(problem: NormalProblem, start: Moments | None) -> Array:
+    return flatten(Gaussian.from_moments(*problem.start(start, 1e-6)))
 
 
 _evaluate = jax.jit(evaluate_parameters)

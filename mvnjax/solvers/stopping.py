@@ -1,13 +1,13 @@
 """When a step counts as progress and when to stop, for solvers that move in whitened coordinates."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mvnjax.engines.arrays import choose, inner, larger, lifted, magnitude, norm, ratio, when
+from mvnjax.engines.precision import Precision, precision_of
 from mvnjax.engines.types import Array, Bool, Float, Number, Truth
-from mvnjax.likelihood.problem import Point, Problem
+from mvnjax.likelihood.model import Evaluated, Problem
 from mvnjax.likelihood.status import Status, first_that_holds
 
 _LOCAL = 1e-2  # steps shorter than this tell the curvature at the maximum
@@ -17,37 +17,23 @@ _PROGRESS = 0.9  # a gradient must fall below this share of the smallest so far 
 _LEAST_COSINE = 0.1  # between a step and its change of gradient; a smaller one would overstate the slowdown
 
 
-class Precision(NamedTuple):
-    """What a dtype can reach."""
-
-    tol: float  # the tightest tolerance to aim for
-    promise: float  # the distance that counts as converged when rounding stops the solver
-    singular: float  # the variance inflation at which a covariance counts as singular
-    suspect: float  # the same, for a solver that rounding has stopped
-
-
-@cache
-def precision_of(dtype: np.dtype) -> Precision:
-    return Precision(0.0, 1e-6, 1e13, 1e6) if dtype == np.float64 else Precision(1e-4, 1e-3, 1e5, 1e4)
-
-
-def rounding(point: Point) -> Float[Array, "*B"]:
+def rounding(problem: Problem, point: Evaluated) -> Float[Array, "*B"]:
     """A generous size for the rounding error of the objective and of the whitened gradient."""
-    return 4 * np.finfo(point.mean.dtype).eps * point.mean.shape[-1] * point.inflation
+    return 4 * np.finfo(problem.dtype).eps * problem.p * point.inflation
 
 
-def improves(old: Point, new: Point, slope: Float[Array, "*B"]) -> Bool[Array, "*B"]:
+def improves(problem: Problem, old: Evaluated, new: Evaluated, slope: Float[Array, "*B"]) -> Bool[Array, "*B"]:
     """Whether `new` is no worse than `old`. `slope` is the mean rate of descent between them.
 
     Near the maximum the objective changes by less than its rounding error, but the slope is still
     accurate, and so decides.
     """
     rise = new.objective - old.objective
-    unclear = magnitude(rise) <= rounding(new) * (1 + magnitude(new.objective))
+    unclear = magnitude(rise) <= rounding(problem, new) * (1 + magnitude(new.objective))
     return is_finite(new) & choose(unclear, slope > 0, rise < 0)
 
 
-def is_finite(point: Point) -> Bool[Array, "*B"]:
+def is_finite(point: Evaluated) -> Bool[Array, "*B"]:
     return magnitude(point.objective + point.inflation) < np.inf
 
 
@@ -74,9 +60,9 @@ class Monitor(NamedTuple):
     def start(cls, dtype: np.dtype) -> "Monitor":
         return cls(*np.array([1, np.inf, 0, 0], dtype))
 
-    def observe(self, problem: Problem, point: Point, step: Array, change: Array) -> "Monitor":
+    def observe(self, problem: Problem, point: Evaluated, step: Array, change: Array) -> "Monitor":
         """Take in the latest step, the change of gradient over it, and the best point after it."""
-        noise = rounding(point)
+        noise = rounding(problem, point)
         length = norm(step)
         response = norm(change)
         size = point.gradient_norm()
@@ -91,7 +77,7 @@ class Monitor(NamedTuple):
         jitter = when(is_idle, lambda: larger(self.jitter, problem.largest_move(point)), 0 * self.idle)
         return Monitor(slowdown, choose(is_idle, self.smallest, size), is_idle * (self.idle + 1), jitter)
 
-    def verdict(self, problem: Problem, point: Point, proposal: Array, tol: Number, out_of_steps: Truth) -> Status:
+    def verdict(self, problem: Problem, point: Evaluated, proposal: Array, tol: Number, out_of_steps: Truth) -> Status:
         """The status at `point`, where `proposal` is the length of the solver's own next step."""
         slowdown = larger(self.slowdown, problem.least_slowdown)
         dtype = problem.dtype

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, TypeVar
 from mvnjax.errors import ValidationError
 from mvnjax.released import new_instance
 from mvnjax.stored.format_1 import from_format_1
+from mvnjax.stored.format_3 import from_format_3
 
-FORMAT = 3
+FORMAT = 4
 
 State = dict[str, Any]  # of built-in values, arrays, public classes and the user's own frames
 Class = TypeVar("Class", bound=type)
@@ -53,5 +54,7 @@ class Stored:
         return {"format": FORMAT, "state": self._state()}
 
     def __setstate__(self, stored: State) -> None:
-        check_format(stored.get("format", 1))
-        self._restore(stored["state"] if "format" in stored else from_format_1(type(self).__name__, stored))
+        number, kind = stored.get("format", 1), type(self).__name__
+        check_format(number)
+        state = stored["state"] if number > 1 else from_format_1(kind, stored)
+        self._restore(state if number > 3 else from_format_3(kind, state))

@@ -4,7 +4,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -47,10 +47,11 @@ def threaded_map(work: Callable[[Item], Result], items: Iterable[Item], most: in
     """`map` with a thread for each core, or `most` of them. It takes few items ahead, to bound the memory."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = min(cores, most or cores)
-    if getattr(_local, "is_worker", False):  # the cores are taken already
+    if hasattr(_local, "abandoned"):  # the cores are taken already
         yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_local, "is_worker", True))
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_local, "abandoned", abandoned))
     pending = deque[Future[Result]]()
     try:
         for item in items:
@@ -59,8 +60,16 @@ def threaded_map(work: Callable[[Item], Result], items: Iterable[Item], most: in
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown()
+    finally:  # after Ctrl-C or an error, nobody waits for the work in hand
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End a worker of `threaded_map` whose result is no longer wanted. Long loops call this at each step."""
+    if hasattr(_local, "abandoned") and _local.abandoned.is_set():
+        raise CancelledError
 
 
 def strips(rows: int, width: int, shortest: int = 1) -> list[slice]:

@@ -13,6 +13,7 @@ from oracles import MURRAY, NAN, distance, run_python, staircase, table
 import mvnjax
 from mvnjax import BFGS, EM, NLM, Monotone, Optax, Status, datasets, fit, mlest
 from mvnjax.engines.modes import numpy_rules
+from mvnjax.likelihood.normal import NormalModel
 
 STACK = np.stack([table(seed=seed) for seed in range(8)])
 batched = jax.jit(jax.vmap(fit))
@@ -144,7 +145,7 @@ def solving(solver):
 def chunk(x):
     from mvnjax.functional.compiled import _solve_chunk
 
-    return _solve_chunk(None, 1, (EM(), None, 0), (x[None], jnp.ones((1, 60)), None, jnp.zeros(1), None)).cov
+    return _solve_chunk(None, 1, (EM(), 0), (x[None], jnp.ones((1, 60)), None, NormalModel(jnp.zeros(1)), None))[0].cov
 
 
 PROGRAMS = {

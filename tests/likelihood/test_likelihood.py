@@ -11,8 +11,9 @@ from oracles import NAN, conditional, deviance, em_step, moments, table
 import mvnjax
 from mvnjax.engines import NUMPY
 from mvnjax.engines.modes import numpy_rules
-from mvnjax.likelihood.problem import Problem
-from mvnjax.patterns.pattern_blocks import host_blocks, place
+from mvnjax.likelihood.normal import NormalModel, NormalProblem
+from mvnjax.patterns.build import Reading, build_blocks
+from mvnjax.patterns.placement import place
 from mvnjax.patterns.pooled import PooledStack
 from mvnjax.patterns.runs import find_runs
 from mvnjax.patterns.table import Table, compress
@@ -44,14 +45,14 @@ def test_the_tables_reach_every_form_of_the_kernel():
 
 
 def restacked(x, stack_of):
-    blocks = host_blocks(NUMPY, Table(x), find_runs(np.isnan(x)), 1)
+    blocks = build_blocks(NUMPY, Table(x), Reading())
     return replace(blocks, stack=stack_of(blocks.rows()))
 
 
 FORMS = {
     "padded": mvnjax.prepare,
     "traced": lambda x: jax.jit(mvnjax.prepare)(x).for_search(),
-    "exact": lambda x: restacked(x, lambda rows: place(NUMPY, find_runs(~rows.observed)).fill(rows)),
+    "exact": lambda x: restacked(x, lambda rows: place(NUMPY, rows.observed).fill(rows)),
     "pooled": lambda x: restacked(x, PooledStack.of),
 }
 
@@ -69,8 +70,8 @@ def test_blocks_say_whether_they_hold_sums():
 @numpy_rules()
 def test_one_pass_gives_the_deviance_and_the_em_update(name, form):
     x = TABLES[name]
-    (mean, cov), problem = moments(x.shape[1]), Problem.of(FORMS[form](x), np.float64(0))
-    evaluate = Problem.evaluate if form in ("exact", "pooled") else jax.jit(Problem.evaluate)
+    (mean, cov), problem = moments(x.shape[1]), NormalModel().problem(FORMS[form](x))
+    evaluate = NormalProblem.evaluate if form in ("exact", "pooled") else jax.jit(NormalProblem.evaluate)
     point = evaluate(problem, *problem.columns.standardise(mean, cov))
     assert_allclose(-2 * (point.loglik - problem.columns.log_jacobian()), deviance(mean, cov, x), rtol=1e-11)
     update = problem.moved(point, point.shift, point.excess - point.shift.T @ point.shift)
@@ -119,7 +120,7 @@ def test_patterns_that_differ_in_one_late_column_stay_apart(p):
 @numpy_rules()
 def test_the_gradient_of_the_pass_equals_central_differences():
     x = TABLES["full sweep"]
-    problem = Problem.of(mvnjax.prepare(x), np.float64(2))
+    problem = NormalModel(2.0).problem(mvnjax.prepare(x))
     theta = flatten(mvnjax.Gaussian.from_moments(*moments(4)))
 
     @jax.jit

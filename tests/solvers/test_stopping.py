@@ -5,10 +5,12 @@ import pytest
 from oracles import table
 
 from mvnjax.engines import NUMPY
-from mvnjax.likelihood.problem import Problem
+from mvnjax.engines.precision import precision_of
+from mvnjax.fitting.driver import problem_of
+from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.status import status_name
 from mvnjax.patterns.sample import Sample
-from mvnjax.solvers.stopping import Evidence, Monitor, precision_of
+from mvnjax.solvers.stopping import Evidence, Monitor
 
 
 def verdict(dtype="float64", tol=1e-8, out_of_steps=False, is_finite=True, **changes):
@@ -51,7 +53,7 @@ def test_is_nearly_singular_counts_only_once_stopped():
 
 @pytest.mark.parametrize(("response", "status"), [(0.05, "converged"), (1e-7, "singular")], ids=["curved", "flat"])
 def test_a_gradient_lost_in_rounding_is_a_maximum_only_where_the_likelihood_curves(response, status):
-    problem = Problem.of_sample(NUMPY, Sample.of(table()), 0)
+    problem = problem_of(NUMPY, Sample.of(table()), NormalModel())
     point = problem.evaluate(np.zeros((1, 4)), np.eye(4))
     point = point._replace(shift=np.full((1, 4), 1e-7), excess=np.zeros((4, 4)), inflation=np.float64(1e9))
     monitor = Monitor.start(np.dtype(float)).observe(problem, point, np.array([0.1]), np.array([response]))

@@ -1,1 +1,0 @@
-"""The statistician's verbs: they check, choose an engine, and explain."""

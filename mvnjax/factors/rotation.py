@@ -1,0 +1,64 @@
+"""Choosing among the loadings that give the same covariance."""
+
+import numpy as np
+
+from mvnjax.engines import engine_of
+from mvnjax.engines.arrays import Shaped, magnitude, ratio
+from mvnjax.errors import ValidationError
+
+_PROMAX_POWER, _MOST_SWEEPS = 4, 10_000
+
+
+def signs(loadings: Shaped) -> Shaped:
+    """The sign of each column's entry of largest size."""
+    xp = engine_of(loadings).xp
+    largest = xp.take_along_axis(loadings, magnitude(loadings).argmax(0)[None], 0)[0]
+    return xp.where(largest < 0, -1, xp.ones_like(largest))
+
+
+def check_rotation(rotation: str | None) -> None:
+    if rotation not in (None, "varimax", "promax"):
+        raise ValidationError(f"rotation must be None, 'varimax' or 'promax', but got {rotation!r}.")
+
+
+def rotation_matrix(loadings: np.ndarray, units: np.ndarray, rotation: str | None) -> np.ndarray:
+    """T, where WT is the rotation of the loadings in these units. The factor that explains most comes first."""
+    if rotation is None or not loadings.shape[1]:
+        return np.eye(loadings.shape[1])
+    scaled = np.asarray(ratio(loadings, units[:, None]))
+    turn = varimax(scaled) if rotation == "varimax" else promax(scaled)
+    turn = turn[:, np.argsort(-((scaled @ turn) ** 2).sum(0), kind="stable")]
+    return turn * signs(scaled @ turn)
+
+
+def varimax(loadings: np.ndarray) -> np.ndarray:
+    """The orthogonal T that spreads the squared loadings most, with rows of length 1 (Kaiser 1958).
+
+    Each sweep turns every pair of factors by its best angle, a quarter of that of Σ (v − v̄)², where v = (x + iy)².
+    """
+    lengths = np.linalg.norm(loadings, axis=1)
+    p, k = np.count_nonzero(lengths), loadings.shape[1]
+    both = np.hstack([loadings[lengths > 0].T / lengths[lengths > 0], np.eye(k)])  # Tᵀ turns with the loadings
+    for _ in range(_MOST_SWEEPS):
+        largest = 0.0
+        for i, j in zip(*np.triu_indices(k, 1), strict=True):
+            plane = both[i] + 1j * both[j]
+            squares = plane[:p] ** 2
+            spread = ((squares - squares.mean()) ** 2).mean()
+            angle = np.angle(spread) / 4 if abs(spread) > 1e-12 else 0.0
+            plane *= np.exp(-1j * angle)
+            both[i], both[j], largest = plane.real, plane.imag, max(largest, abs(angle))
+        if largest < 1e-11:
+            break
+    return both[:, p:].T
+
+
+def promax(loadings: np.ndarray) -> np.ndarray:
+    """Varimax, and then the T that comes nearest to a power of those loadings (Hendrickson and White 1964).
+
+    It is scaled so that the factors, which now correlate, keep the variance 1.
+    """
+    orthogonal = varimax(loadings)
+    rotated = loadings @ orthogonal
+    oblique = np.linalg.lstsq(rotated, rotated * np.abs(rotated) ** (_PROMAX_POWER - 1))[0]
+    return orthogonal @ oblique * np.linalg.norm(np.linalg.inv(oblique), axis=1)

@@ -1,0 +1,1 @@
+"""Fitting any model on the host: the driver, the record of an estimate, and its warnings."""

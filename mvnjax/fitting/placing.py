@@ -1,0 +1,46 @@
+"""Choosing the engine and the device, from the table and the arguments alone."""
+
+from mvnjax.engines.backend import Backend, check_engine
+from mvnjax.errors import ValidationError
+from mvnjax.patterns.layout import PassCosts
+from mvnjax.patterns.sample import Sample
+
+_XLA_START = 6e9  # nanoseconds to import JAX and compile EM
+
+
+def choose_backend(
+    engine: str, backend: str | None, sample: Sample, needs_xla: str | None = None, fits: int = 1
+) -> Backend:
+    """`auto` takes the engine that would finish so many iterative fits sooner in a new process.
+
+    `needs_xla` names a method that NumPy cannot run, if one was asked for.
+    """
+    if backend not in (None, "cpu", "gpu", "tpu", "auto"):
+        raise ValidationError(f"backend must be 'cpu', 'gpu', 'tpu' or 'auto', but got {backend!r}.")
+    accelerator = backend in ("gpu", "tpu")
+    check_engine(engine, f"backend={backend!r}" if accelerator else needs_xla)
+    if engine == "numpy":
+        return Backend()
+    platform = _platform(backend, sample) if accelerator else "cpu"  # a missing device is an error in any case
+    if engine == "xla" or needs_xla:
+        return Backend("xla", _platform(backend, sample))
+    if not fits:
+        return Backend()
+    costs, passes = PassCosts.of(sample.runs), fits * _expected_passes(sample)
+    on_numpy = passes * min(costs.pooled, costs.by_pattern)
+    if backend == "auto" and on_numpy > _XLA_START:
+        platform = _platform(backend, sample)
+    return Backend("xla", platform) if platform != "cpu" or _XLA_START + passes * costs.xla < on_numpy else Backend()
+
+
+def _expected_passes(sample: Sample) -> float:
+    """EM is the slower, the more is missing: 6 passes for 10% of the cells, and 30 for 55%."""
+    return 5 / (sample.counts.mean() / sample.n) ** 2
+
+
+def _platform(backend: str | None, sample: Sample) -> str:
+    from mvnjax.engines.devices import default_platform, require_platform
+
+    if backend == "auto":  # never a TPU, which only emulates float64
+        return "gpu" if sample.p > 10 and sample.n > 100 and default_platform() == "gpu" else "cpu"
+    return require_platform(backend or "cpu")

@@ -1,0 +1,80 @@
+"""Why a table does not determine a free covariance, in words."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from mvnjax.display.wording import counted, listed, named, quoted
+from mvnjax.patterns.relations import Relation, find_relations
+from mvnjax.patterns.sample import Sample
+
+
+def arbitrary_covariances(sample: Sample) -> str:
+    """A warning about the pairs that no row observes; empty if there is none."""
+    pairs = unseen_pairs(sample)
+    return pairs and (
+        f"No row observes these columns together: {pairs}. The data say nothing about such a covariance, so its value "
+        "is arbitrary (DPER sets it to 0). The other estimates are not affected."
+    )
+
+
+def too_few_rows(sample: Sample) -> str:
+    return (
+        f"The likelihood has no maximum: {counted(sample.runs.sizes.sum(), 'row')} cannot determine the covariance of "
+        f"{counted(sample.p, 'column')}, which is singular. Pass ridge='auto', or fit a few factors with mlest_factors."
+    )
+
+
+def unseen_pairs(sample: Sample) -> str:
+    pairs = (f"({quoted(sample.columns[i])}, {quoted(sample.columns[j])})" for i, j in sample.unseen_pairs())
+    return listed(dict.fromkeys(pairs))
+
+
+def involved(sample: Sample, relations: list[Relation]) -> str:
+    return named(dict.fromkeys(sample.columns[j] for j in sorted({j for one in relations for j in one.columns})))
+
+
+def _rarely_observed(sample: Sample, relations: list[Relation]) -> dict[Hashable, int]:
+    """The columns of these relations with no more rows than a regression on the others has terms, the rarest first."""
+    rows = sample.runs.sizes @ ~sample.runs.missing
+    suspects = sorted({j for relation in relations for j in relation.columns}, key=rows.__getitem__)
+    few = min(sample.p + sample.n_classes, np.median(rows))
+    return {sample.columns[j]: int(rows[j]) for j in suspects if rows[j] < few}
+
+
+def why_t_is_singular(sample: Sample, scatter: np.ndarray) -> str:
+    """The t can also shrink onto a relation that only most of the rows keep."""
+    relations = [] if sample.is_too_wide else find_relations(sample, scatter)
+    if not any(relation.spread > 0 and not (relation.is_near or relation.is_exact) for relation in relations):
+        return why_singular(sample, scatter)
+    return (
+        f"The t likelihood has no maximum: too many rows are equal in {involved(sample, relations)}, or lie in one "
+        "plane, and the scatter shrinks onto them. Drop those rows, hold nu at a larger value, or pass a ridge."
+    )
+
+
+def why_singular(sample: Sample, cov: np.ndarray) -> str:
+    """The columns at fault, what the rows show about them, and the remedy."""
+    if sample.is_too_wide:
+        return too_few_rows(sample)
+    relations = find_relations(sample, cov)
+    columns = involved(sample, relations)
+    remedy = "Drop a column, or pass ridge='auto' for a weak prior"
+    if all(relation.is_near for relation in relations):
+        return (
+            f"Found {columns} nearly collinear: a relation holds to {min(one.spread for one in relations):.0e} "
+            f"standard deviations, and rounding keeps the solver from the maximum. {remedy}."
+        )
+    if (rare := _rarely_observed(sample, relations)) and not all(relation.is_exact for relation in relations):
+        return (
+            f"The likelihood has no maximum: too few rows observe {named(rare)} ({listed(map(str, rare.values()))}) "
+            f"to relate that to {counted(sample.p - 1, 'other column')}, so the covariance tends to a singular matrix. "
+            "Drop it, or pass ridge='auto'."
+        )
+    cause = "They are collinear, or too few rows observe them together."
+    if all(relation.is_exact or relation.is_near for relation in relations):
+        cause = "They are collinear. The values are the maximum for the other columns, with that relation kept."
+    return (
+        f"The likelihood has no maximum: the covariance of {columns} tends to a singular matrix. {cause} "
+        f"{remedy} that makes a maximum exist."
+    )

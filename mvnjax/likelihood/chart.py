@@ -1,0 +1,77 @@
+"""The chart for the derivative of a mean and covariance: coordinates whitened by the estimate."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from mvnjax.engines.arrays import choose, dot
+from mvnjax.engines.conjugate import solve_by_products
+from mvnjax.engines.types import Array
+from mvnjax.likelihood.factored import Normal, factor
+from mvnjax.likelihood.model import Maximum, Move
+from mvnjax.likelihood.moments import Moments
+from mvnjax.likelihood.normal import NormalProblem, as_move
+
+
+class WhitenedChart:
+    """F is EM's step, so the information is symmetric here, and near the identity."""
+
+    def __init__(self, top: Maximum, problem: NormalProblem, converged: Array) -> None:
+        # A failed fit is swapped for a harmless one, because 0 · NaN would spoil what it shares with others.
+        harmless = Moments(0 * problem.columns.means, jnp.eye(problem.p, dtype=problem.dtype))
+        self._normal = factor(*choose(converged, top.parameters, harmless))
+        self._problem = problem
+        self._converged = converged
+        self._profiled = top.profiled
+
+    def slope(self, problem: NormalProblem) -> tuple[Move, Any]:
+        residual, excess, *others = _unwhitened_slope(problem, self._normal)
+        return self._whitened(residual, excess), others
+
+    def response(self, push: Move, found: Any, change: Any) -> Maximum:
+        problem, normal = self._problem, self._normal
+        # The linearised pass keeps each pattern's inverse, so a product with the information inverts nothing.
+        tangent = jax.linearize(lambda at: _unwhitened_slope(problem, factor(*at)), Moments(normal.mean, normal.cov))[1]
+        # Without a prior, covariances that no row observes have no slope. A penalty holds them where they are.
+        unseen = (problem.blocks.pairs.counts == 0) & (problem.ridge == 0)
+
+        def information(move: Move) -> Move:
+            step = self._unwhitened(move)
+            residual, excess, *_ = tangent(step)
+            penalty = dot(dot(normal.cov, jnp.where(unseen, step.cov, 0)), normal.cov) * problem.weight
+            return self._whitened(-residual, penalty - excess)
+
+        point = problem.unevaluated(Moments(normal.mean, normal.cov))._replace(
+            whiten=normal.whiten, profiled=self._profiled
+        )
+        preconditioner = lax.stop_gradient(problem).preconditioner(lax.stop_gradient(point))
+        step = self._unwhitened(solve_by_products(information, preconditioner, push, self._converged))
+        loglik, profiled = change
+        *_, more_loglik, more_profiled = tangent(step)
+        loglik += jnp.where(problem.ridge > 0, more_loglik, 0)  # without a prior it has no slope in the parameters
+        return Maximum(step, loglik, jax.tree.map(jnp.add, profiled, more_profiled))
+
+    def _whitened(self, residual: Array, excess: Array) -> Move:
+        problem, whiten = self._problem, self._normal.whiten
+        half = dot(jnp.vstack([residual / problem.root_share, excess]), whiten.T)
+        move = as_move(half[: -problem.p], dot(whiten, half[-problem.p :]))
+        return move / jnp.where(self._converged, problem.weight, 1)
+
+    def _unwhitened(self, move: Move) -> Moments:
+        problem, lower = self._problem, self._normal.lower
+        shift, change = problem.split(move)
+        half = dot(jnp.vstack([shift / problem.root_share, (change + change.T) / 2]), lower.T)
+        return Moments(half[: -problem.p], dot(lower, half[-problem.p :]))
+
+
+def _unwhitened_slope(problem: NormalProblem, normal: Normal) -> tuple[Array, Array, Array, Any]:
+    """The two parts of F, times the weight, the log likelihood and what the pass has profiled."""
+    sums = problem.sums(normal)
+    return (
+        sums.residual,
+        sums.scatter + problem.prior_scatter - problem.weight * normal.cov,
+        sums.loglik,
+        sums.profiled,
+    )

@@ -1,0 +1,1 @@
+"""Multiple imputation, and pooling its analyses."""

@@ -1,0 +1,1 @@
+"""Which cells are missing, and whether at random."""
