@@ -22,6 +22,7 @@ xp: ModuleType = np
 
 _FEW_LANES = 48  # for fewer, one LAPACK call for each matrix is quicker than a NumPy call for each column
 _FEW_COLUMNS = 16  # for more, LAPACK is the quicker on whole matrices however many there are
+_MOST_BORDERED = 60  # columns; see `_border`
 _CACHED_ENTRIES = 2**15
 _STRIP_LANES = 1000
 
@@ -131,17 +132,36 @@ def to_host(tree: T) -> T:
 def cholesky(cov: Array) -> tuple[Array, Array]:
     p = cov.shape[-1]
     if cov.ndim == 2 or p > _FEW_COLUMNS:
-        bordered = np.empty((*cov.shape[:-2], 2 * p, 2 * p))
-        bordered[...], bordered[..., :p, :p] = _border(p), cov
         try:
-            both = np.linalg.cholesky(bordered)
+            return _by_lapack(np.asarray(cov))
         except np.linalg.LinAlgError:  # LAPACK does not say which matrix of a stack it was
             lower, inverse = [cov * np.nan] * 2 if cov.ndim == 2 else np.stack([*map(cholesky, cov)], 1)
             return lower, inverse
-        return both[..., :p, :p].astype(cov.dtype), both[..., p:, :p].mT.astype(cov.dtype, order="C")
     row, column, _ = _sweep.packing(p)
     both = _eliminate(cov[:, row, column].T, [len(cov)] * p)
     return np.ascontiguousarray(both[:, :p].T), np.ascontiguousarray(both[:, p:].transpose(2, 0, 1))
+
+
+def _by_lapack(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    p = cov.shape[-1]
+    if p > _MOST_BORDERED:
+        lower = np.linalg.cholesky(cov)
+        return lower, _invert_lower(lower)
+    bordered = np.empty((*cov.shape[:-2], 2 * p, 2 * p))
+    bordered[...], bordered[..., :p, :p] = _border(p), cov
+    both = np.linalg.cholesky(bordered)
+    return both[..., :p, :p].astype(cov.dtype), both[..., p:, :p].mT.astype(cov.dtype, order="C")
+
+
+def _invert_lower(lower: np.ndarray) -> np.ndarray:
+    """By halves. NumPy has no triangular inverse, and SciPy's takes longer to import than this to run."""
+    if lower.shape[-1] <= _FEW_COLUMNS:
+        return np.linalg.inv(lower.mT).mT  # an upper triangle needs no pivoting
+    half, inverse = lower.shape[-1] // 2, np.zeros_like(lower)
+    first = inverse[..., :half, :half] = _invert_lower(lower[..., :half, :half])
+    second = inverse[..., half:, half:] = _invert_lower(lower[..., half:, half:])
+    inverse[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
+    return inverse
 
 
 @lru_cache(maxsize=32)
@@ -180,8 +200,23 @@ def low_median(values: Array, weights: Array) -> Array:
 
 
 def sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
-    work = partial(_sweep.sweep, cast(Engine, sys.modules[__name__]))
+    by_columns = partial(_sweep.sweep, cast(Engine, sys.modules[__name__]))
+    work = by_columns if len(pivots) <= 2 * _FEW_COLUMNS else _sweep_by_lapack
     return Swept(*_in_strips(work, max(32, _CACHED_ENTRIES // len(triangle)), triangle, rows, pivots))
+
+
+def _sweep_by_lapack(triangle: Array, rows: Array, pivots: Array) -> Swept:
+    """With K = L₁₁⁻¹ padded with zeros, and W = [−K, K A₁₂], the swept matrix is A₂₂ − WᵀW."""
+    row, column, place = _sweep.packing(len(pivots))
+    matrix, is_pivot = triangle.T.take(place, 1), pivots.T[:, None]
+    whiten = cholesky(np.where(is_pivot & is_pivot.mT, matrix, np.eye(len(pivots))))[1]
+    logdet = -2 * np.log(whiten.diagonal(0, 1, 2)).sum(1)
+    whiten = whiten * is_pivot
+    both = np.where(is_pivot, -whiten, whiten @ matrix)
+    swept = np.where(is_pivot | is_pivot.mT, 0, matrix) - both.mT @ both
+    by_lane = rows.transpose(2, 0, 1)
+    solved = np.where(is_pivot, 0, by_lane) - by_lane @ whiten.mT @ both
+    return Swept(swept[:, row, column].T, solved.transpose(1, 2, 0), logdet)
 
 
 def _in_strips(work: Callable[..., tuple[Array, ...]], length: int, *arrays: Array) -> list[Array]:

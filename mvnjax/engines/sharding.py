@@ -54,3 +54,9 @@ def summed_over(mesh: Mesh, local_sum: Callable[[Any, Any], T]) -> Callable[[Any
         out_specs=PartitionSpec(),
         check_vma=False,
     )
+
+
+def split_over(mesh: Mesh, local: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+    """`local(shared, split)` on each device's own part. Its results stay there, split along their first axis."""
+    split = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)

@@ -16,11 +16,10 @@ from mvnjax.engines.types import ArrayLike, Mesh
 from mvnjax.errors import ValidationError
 from mvnjax.functional.chunks import NumPyWorker, Task, fit_all
 from mvnjax.functional.result import Fit, as_fit
-from mvnjax.likelihood.model import Outcome
 from mvnjax.likelihood.student import StudentT, as_model
 from mvnjax.patterns.batch import Batch, Stacked
 from mvnjax.solvers.em import DEFAULT_SOLVER
-from mvnjax.solvers.interface import Solver, as_ridge, check_solver
+from mvnjax.solvers.interface import Outcome, Solver, as_ridge, check_solver
 from mvnjax.system.memory import require_memory
 
 

@@ -10,19 +10,20 @@ import numpy as np
 from mvnjax.display.progress import Progress
 from mvnjax.engines import NUMPY
 from mvnjax.engines.trees import concatenated, map_arrays
-from mvnjax.likelihood.model import Model, Outcome, Parameters, Problem
+from mvnjax.likelihood.model import Model, Parameters
 from mvnjax.likelihood.status import Status
 from mvnjax.patterns.batch import Batch
 from mvnjax.patterns.build import build_blocks
 from mvnjax.patterns.every_pattern import rows_left
 from mvnjax.patterns.table import is_sound
 from mvnjax.solvers.drive import solve, solve_shrinking
-from mvnjax.solvers.interface import Solver, State
+from mvnjax.solvers.interface import Outcome, Solver
 from mvnjax.system.threads import serial_blas, threaded_map
 
 _STRAGGLERS = 16  # a chunk does not wait for its slowest one in this many
 _CHUNK_FLOATS = 2**20  # of the cells that a pass reads, with a share of the solver's memory
 _READ_ONCE = 2**22  # cells of a chunk that are only added to their patterns' sums
+_THIN = 1e6  # an inflation from which those sums have too few digits, so that the table is fitted again alone
 
 
 class Task(NamedTuple):
@@ -35,6 +36,10 @@ class Task(NamedTuple):
 
     def start(self, numbers: Any) -> Parameters | None:
         return map_arrays(lambda part: part[numbers], self.starts)
+
+    def rows_read(self, n: int) -> int:
+        """The rows that a pass reads of a table of n in a chunk, where a tall one is reduced to its patterns' sums."""
+        return n if self.model.reading.needs_rows or self.batch.n_classes > 1 else rows_left(n, self.batch.p)
 
 
 class Worker(Protocol):
@@ -53,17 +58,11 @@ class Worker(Protocol):
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]: ...
 
 
-def outcome_of(run: Callable[..., State], solver: Solver, problem: Problem, start: Parameters | None) -> Outcome:
-    """What one of the loops in `solvers/drive.py` finds, from a start in the data's units."""
-    state = run(solver, problem, None if start is None else problem.standardised(start))
-    return problem.outcome(problem.maximum(state.point), state.n_iter, state.status)
-
-
 def fit_all(task: Task, worker: Worker, progress: bool) -> Outcome:
     """The fits in the order of the tables."""
     count, done, places, parts = len(task.batch.lengths), 0, [], []
     with Progress(0 if progress else None) as shown:
-        for numbers, fits in _as_they_finish(task.batch.lengths, worker):
+        for numbers, fits in _as_they_finish(task, worker):
             places.append(numbers)
             parts.append(fits)
             done += len(numbers)
@@ -71,10 +70,11 @@ def fit_all(task: Task, worker: Worker, progress: bool) -> Outcome:
     return concatenated(parts, places)
 
 
-def _as_they_finish(lengths: np.ndarray, worker: Worker) -> Iterator[tuple[np.ndarray, Outcome]]:
+def _as_they_finish(task: Task, worker: Worker) -> Iterator[tuple[np.ndarray, Outcome]]:
     def alone(number: int) -> tuple[np.ndarray, Outcome]:
         return np.array([number]), map_arrays(lambda array: np.asarray(array)[None], worker.alone(number))
 
+    lengths = task.batch.lengths
     distinct, kind = np.unique(lengths, return_inverse=True)
     is_large = np.array([n > 0 and not worker.chunk_size(n) for n in distinct.tolist()])[kind]
     yield from worker.map(alone, np.flatnonzero(is_large).tolist())
@@ -85,7 +85,12 @@ def _as_they_finish(lengths: np.ndarray, worker: Worker) -> Iterator[tuple[np.nd
     while len(left):
         longest = max(int(lengths[left[0]]), 1)
         similar = lengths[left] >= (longest // 4 if longest > 128 else 0)
-        yield from _in_rounds(worker, left[similar], worker.padded_length(longest))
+        n, rough = worker.padded_length(longest), []
+        for numbers, fits in _in_rounds(worker, left[similar], n):
+            is_rough = np.asarray(fits.inflation > _THIN) & (task.rows_read(n) < n)
+            rough += numbers[is_rough].tolist()
+            yield numbers[~is_rough], map_arrays(itemgetter(~is_rough), fits)
+        yield from worker.map(alone, rough)
         left = left[~similar]
 
 
@@ -111,8 +116,7 @@ class NumPyWorker(NamedTuple):
 
     def chunk_size(self, n: int) -> int:
         batch, p = self.task.batch, self.task.batch.p
-        rows = rows_left(n, p) if batch.n_classes == 1 and not self.task.model.reading.needs_rows else n
-        floats = rows * p * max(1, p // 32) + self.task.solver.floats_needed(p, batch.n_classes) // 8
+        floats = self.task.rows_read(n) * p * max(1, p // 32) + self.task.solver.floats_needed(p, batch.n_classes) // 8
         size = min(_CHUNK_FLOATS // floats, _READ_ONCE // (n * p))
         return size if size > 1 else 0
 
@@ -124,14 +128,16 @@ class NumPyWorker(NamedTuple):
         table = batch.table(number)
         if table.weights is not None and table.weights.any() and is_sound(table, ~np.isnan(table.values)):
             table = table.select(table.weights > 0)
+        start = self.task.start(number)
         problem = model.problem(build_blocks(NUMPY, table, model.reading, batch.n_classes))
-        return outcome_of(solve, self.task.solver, problem, self.task.start(number))
+        return solve(self.task.solver, problem, start and problem.standardised(start)).outcome(problem)
 
     def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
         batch, model = self.task.batch, self.task.model.select(numbers)
         tables = batch.stacked(numbers, max(1, batch.lengths[numbers].max()))
+        start = self.task.start(numbers)
         problem = model.problem(build_blocks(NUMPY, tables, model.reading, batch.n_classes))
-        return outcome_of(partial(solve_shrinking, spare=spare), self.task.solver, problem, self.task.start(numbers))
+        return solve_shrinking(self.task.solver, problem, start and problem.standardised(start), spare).outcome(problem)
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         work = NUMPY.compile(work)

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from mvnjax.engines import xla
 from mvnjax.engines.devices import on_every_core
-from mvnjax.functional.chunks import Task, outcome_of
+from mvnjax.engines.sharding import split_over
+from mvnjax.functional.chunks import Task
 from mvnjax.functional.implicit import maximise
 from mvnjax.functional.prepare import make_blocks
-from mvnjax.likelihood.model import Outcome
-from mvnjax.patterns.every_pattern import rows_left
 from mvnjax.patterns.layout import lane_cost, padded_count, traced_layout
 from mvnjax.solvers.drive import solve
+from mvnjax.solvers.interface import Outcome
 
 _ALONE = 2e6  # nanoseconds per pass, from which grouping a table's rows pays for a call of its own
 _CHUNK_ENTRIES = 2**17  # of the packed matrices of one strip of each table, which then stay in the cache
@@ -31,7 +31,7 @@ class XLAWorker(NamedTuple):
         n, p = max(n, 1), self.task.batch.p
         if n * lane_cost(p, 1) > _ALONE:
             return 0
-        strip = traced_layout(rows_left(n, p), p, 1, False, True).lanes
+        strip = traced_layout(self.task.rows_read(n), p, 1, False, True).lanes
         floats = max(strip * p * (p + 3) // 2, n * p // 16, self.task.solver.floats_needed(p, 1) // 64)
         size = min(_LARGEST_CHUNK, 1 << max(0, (_CHUNK_ENTRIES // floats).bit_length() - 1))
         return size * self._n_devices
@@ -71,10 +71,8 @@ def _solve_chunk(mesh: Mesh | None, n_classes: int, shared: tuple, each: tuple) 
         solver, spare = shared
         values, weights, classes, model, start = arrays
         blocks = make_blocks(values, model.reading, weights, classes, n_groups=n_classes)
-        return outcome_of(partial(solve, spare=spare), solver, model.problem(blocks.for_search()), start)
+        problem = model.problem(blocks.for_search())
+        return solve(solver, problem, start and problem.standardised(start), spare).outcome(problem)
 
     many = jax.vmap(one, (None, 0))
-    if mesh is not None:
-        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-        many = jax.shard_map(many, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
-    return many(shared, each)
+    return (many if mesh is None else split_over(mesh, many))(shared, each)

@@ -17,11 +17,11 @@ from jax.custom_derivatives import SymbolicZero
 from mvnjax.engines.interface import T
 from mvnjax.engines.modes import numpy_rules, varying
 from mvnjax.engines.types import Array, Bool
-from mvnjax.likelihood.model import Chart, Maximum, Model, Outcome, Parameters, Problem
+from mvnjax.likelihood.model import Chart, Maximum, Model, Parameters, Problem
 from mvnjax.likelihood.status import Status
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.solvers.drive import begin, solve, step
-from mvnjax.solvers.interface import Solver
+from mvnjax.solvers.interface import Outcome, Solver
 
 
 def maximise(solver: Solver, model: Model, blocks: PatternBlocks, start: Parameters | None = None) -> Outcome:
@@ -30,11 +30,11 @@ def maximise(solver: Solver, model: Model, blocks: PatternBlocks, start: Paramet
     start = None if start is None else problem.standardised(start)
     if not solver.finds_maximum:
         state = step(solver, problem, begin(solver, problem, start))
-        return problem.outcome(problem.maximum(state.point), state.n_iter, state.status)
+        return state.outcome(problem)
     searched = problem if model.reading.needs_rows else dataclasses.replace(problem, blocks=blocks.for_search())
     state = solve(*lax.stop_gradient((solver, searched, start)))
     top = at_maximum(_chart, *varying((problem.maximum(state.point), problem, state.status == Status.converged)))
-    return problem.outcome(top, state.n_iter, state.status)
+    return state.outcome(problem, top)
 
 
 def _chart(top: Maximum, problem: Problem, converged: Array) -> Chart:

@@ -10,9 +10,10 @@ from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import namespace, on_host
 from mvnjax.engines.trees import Tree, leaves, map_arrays
 from mvnjax.engines.types import Array, Bool, Float, Int
-from mvnjax.likelihood.model import Model, Outcome
+from mvnjax.likelihood.model import Model
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.status import Status
+from mvnjax.solvers.interface import Outcome
 from mvnjax.stored.state import Stored, public
 
 

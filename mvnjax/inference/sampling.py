@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.engines import Engine
+from mvnjax.engines import NUMPY, Engine
 from mvnjax.engines.arrays import correlation
 from mvnjax.inference.coordinates import class_scale, unwhiten
 from mvnjax.inference.information import WEIGHT_POWERS, information, score_products
@@ -13,8 +13,6 @@ from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.tails import Tails
 from mvnjax.patterns.build import build_blocks
 from mvnjax.patterns.sample import Sample
-
-_SMALL = 64  # up to this size a triangular matrix is inverted whole
 
 
 class Spread(NamedTuple):
@@ -56,22 +54,9 @@ def sampling_spread(
 
 def inverse_root(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     """R with RRᵀ the inverse over the eigenvalues above `least`, and the other eigenvectors."""
-    try:  # Cholesky is ten times as quick, and the inverse's trace bounds its largest eigenvalue
-        root = _invert_lower(np.linalg.cholesky(matrix)).T
-        if np.vdot(root, root) * least < 1:
-            return root, root[:, :0]
-    except np.linalg.LinAlgError:
-        pass
+    root = np.asarray(NUMPY.cholesky(matrix)[1].T)  # ten times as quick as the eigenvalues
+    if np.vdot(root, root) * least < 1:  # the inverse's trace bounds its largest eigenvalue
+        return root, root[:, :0]
     values, vectors = np.linalg.eigh(matrix)
     flat = values < least
     return vectors[:, ~flat] / np.sqrt(values[~flat]), vectors[:, flat]
-
-
-def _invert_lower(lower: np.ndarray) -> np.ndarray:
-    """By halves. NumPy has no triangular inverse, and SciPy's takes longer to import than this to run."""
-    if len(lower) <= _SMALL:
-        return np.linalg.inv(lower)
-    half = len(lower) // 2
-    first = _invert_lower(lower[:half, :half])
-    second = _invert_lower(lower[half:, half:])
-    return np.block([[first, np.zeros((half, len(second)))], [-second @ lower[half:, :half] @ first, second]])

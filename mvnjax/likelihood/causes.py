@@ -73,6 +73,7 @@ def why_singular(sample: Sample, cov: np.ndarray) -> str:
         )
     cause = "They are collinear, or too few rows observe them together."
     if all(relation.is_exact or relation.is_near for relation in relations):
+        columns = involved(sample, [relation for relation in relations if relation.is_exact])
         cause = "They are collinear. The values are the maximum for the other columns, with that relation kept."
     return (
         f"The likelihood has no maximum: the covariance of {columns} tends to a singular matrix. {cause} "

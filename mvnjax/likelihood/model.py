@@ -10,9 +10,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from mvnjax.engines.arrays import choose, constant
 from mvnjax.engines.trees import Tree, map_arrays
-from mvnjax.engines.types import Array, Bool, Float, Int, Number, Truth
+from mvnjax.engines.types import Array, Bool, Float, Number, Truth
 from mvnjax.likelihood.status import Status
 from mvnjax.patterns.build import Reading
 from mvnjax.patterns.columns import Columns, Rows
@@ -52,15 +51,6 @@ class Maximum(NamedTuple):
     parameters: Parameters
     loglik: Float[Array, "*B"]
     profiled: Any = ()  # numbers that each pass sets to their best, and that are therefore no parameters
-
-
-class Outcome(NamedTuple):
-    """A fit in the data's own units."""
-
-    parameters: Parameters
-    loglik: Float[Array, "*B"]
-    n_iter: Int[Array, "*B"]
-    status: Status
 
 
 class Chart(Protocol):
@@ -158,15 +148,13 @@ class Problem(Tree, abc.ABC):
         """Some of several problems."""
         return self.model.select(problems).problem(self.blocks.select(problems))
 
-    def outcome(self, top: Maximum, n_iter: Int[Array, "*B"], status: Status) -> Outcome:
-        """A solver's end in the data's own units."""
-        jacobian = self.columns.log_jacobian()
-        loglik = top.loglik - choose(status == Status.converged, jacobian, constant(jacobian))
-        return Outcome(self.in_units(top), loglik, n_iter, status)
-
     def log_jacobian(self) -> Float[Array, "*B"]:
         """What standardising adds to the penalised log likelihood."""
         return self.columns.log_jacobian()
+
+    def may_be_unbounded(self) -> Truth:
+        """Whether the likelihood may grow without limit. It is asked only once a solver has gone a very long way."""
+        return np.False_
 
     def way_out(self, point: Any) -> tuple[Truth, Parameters]:
         """Whether a point with no slope is a saddle, and if so, higher parameters to go on from."""

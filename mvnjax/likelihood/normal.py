@@ -18,6 +18,7 @@ from mvnjax.engines.arrays import (
     lifted,
     magnitude,
     namespace,
+    one_hot,
     ratio,
     standard_deviations,
     symmetric,
@@ -34,6 +35,7 @@ from mvnjax.likelihood.tails import Tails
 from mvnjax.patterns.build import Reading
 from mvnjax.patterns.columns import Columns
 from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.patterns.relations import LIMIT_RIDGE
 from mvnjax.patterns.sample import Sample
 
 
@@ -152,6 +154,18 @@ class NormalProblem(Problem):
     def log_jacobian(self) -> Float[Array, "*B"]:
         columns = self.columns
         return columns.log_jacobian() + self.ridge * namespace(columns.scale).log(columns.scale).sum(-1)
+
+    def may_be_unbounded(self) -> Truth:
+        """Complete rows that span every direction keep Σ from a singular matrix, and so does a ridge that is felt."""
+        values, observed, weights, classes = self.rows()
+        engine, n_classes = engine_of(values, weights), self.root_share.shape[-2]
+        terms = engine.xp.concatenate([one_hot(classes, n_classes).astype(self.dtype), values.mT], -2)
+        products = engine.weighted_products(terms, weights * observed.all(-1))
+        sizes = diagonal(products)
+        is_absent_class = (sizes == 0) & (np.arange(n_classes + self.p) < n_classes)
+        margin = diagonal_matrix(is_absent_class - 100 * np.finfo(self.dtype).eps * sizes)
+        spans = engine.xp.isfinite(engine.cholesky(products + margin)[1][..., -1, -1])
+        return ~spans & (self.ridge <= 2 * LIMIT_RIDGE * self.weight)
 
     def standardised(self, given: tuple[Array, Array]) -> Moments:
         return Moments(*(part.astype(self.dtype) for part in self.columns.standardise(*given)))

@@ -85,8 +85,9 @@ def _stack(
 
 
 def _is_quicker_pooled(runs: Runs) -> bool:
-    costs = PassCosts.of(runs)
-    is_small = runs.sizes.sum() * runs.missing.shape[1] < _MOST_POOLED_CELLS
+    """Near a singular matrix each lane costs p³, and in one block each row is a lane."""
+    costs, n, p = PassCosts.of(runs), runs.sizes.sum(), runs.missing.shape[1]
+    is_small = n * p < _MOST_POOLED_CELLS and (n - 2 * len(runs.sizes)) * p**3 < 4 * _LONGEST_POOLED
     return is_small and costs.pooled < min(costs.by_pattern, _LONGEST_POOLED)
 
 

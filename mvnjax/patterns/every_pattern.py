@@ -85,7 +85,7 @@ def _pattern_sums(rows: Rows) -> Float[Array, "*B patterns p+1 p+1"]:
 
 
 def _semidefinite_root(cov: Float[Array, "*B p p"], squares: Float[Array, "*B p"]) -> Float[Array, "*B p p"]:
-    """A Cholesky factor for any rank. Each pivot is raised by the rounding error of `squares`, the raw moments."""
+    """A Cholesky factor for any rank. No pivot is below the rounding error of `squares`, the raw moments."""
     engine, p = engine_of(cov), cov.shape[-1]
     xp, index = engine.xp, np.arange(p, dtype=np.int32)
     cov, floor = xp.moveaxis(cov, (-2, -1), (0, 1)), xp.moveaxis(squares, -1, 0) * (4 * np.finfo(cov.dtype).eps)
@@ -93,7 +93,7 @@ def _semidefinite_root(cov: Float[Array, "*B p p"], squares: Float[Array, "*B p"
 
     def eliminate(j: Array, rest: Array) -> Array:
         line, least = engine.row_of(rest, j), engine.row_of(floor, j)
-        line = ratio(line * engine.row_of(below, j), xp.sqrt(xp.maximum(engine.row_of(line, j), 0) + least))
+        line = ratio(line * engine.row_of(below, j), xp.sqrt(xp.maximum(engine.row_of(line, j), least)))
         later, here = (mask.reshape(p, *[1] * (cov.ndim - 1)) for mask in (index > j, index == j))
         return xp.where(here, line, rest - later * line[:, None] * line)
 

@@ -16,6 +16,7 @@ _KERNEL_ENTRIES = 2**21  # of one block's packed matrices: 16 MB in float64
 _BROAD_ENTRIES = 2**26  # the same on an accelerator: 512 MB
 _WORTH_COMPILING = 6e4  # nanoseconds per pass that one more kernel must save
 BLOCK_CALLS = 2e5  # nanoseconds that NumPy's calls add to each block
+_CAREFUL_SHARE = 0.05  # of the passes that are taken to meet a nearly singular matrix, and so to invert all of it
 _EXACT_ENTRIES = 2**19  # of the working arrays of one NumPy block
 
 
@@ -76,8 +77,9 @@ def exact_kernels(
 
 def exact_depth(sizes: np.ndarray, width: int, p: int) -> int:
     """The cheapest depth for runs of these sizes."""
+    careful = _CAREFUL_SHARE * lane_cost(p, 1)
     depths = np.array([1, 2, *_DEPTHS[1:]])
-    costs = (-(-sizes // depths[:, None])).sum(1) * (lane_cost(width, depths) + depths * row_cost(p))
+    costs = (-(-sizes // depths[:, None])).sum(1) * (lane_cost(width, depths) + depths * row_cost(p) + careful)
     return int(depths[costs.argmin()])
 
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from mvnjax.engines.arrays import namespace
 from mvnjax.engines.devices import default_platform
 from mvnjax.engines.modes import varying
-from mvnjax.engines.sharding import gather, put, summed_over
+from mvnjax.engines.sharding import gather, put, split_over, summed_over
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array
 from mvnjax.engines.xla import INVERSE, largest
@@ -55,9 +55,12 @@ class PaddedStack(Tree):
         return (local_sum if self.mesh is None else summed_over(self.mesh, local_sum))(shared, self.blocks)
 
     def each(self, term: Term[Shared], shared: Shared) -> Arrays:
-        stacked = lax.map(
-            jax.checkpoint(lambda block: term(shared, block, self.layout.kernels), policy=self._kept()), self.blocks
-        )
+        def local_terms(shared: Shared, blocks: Block) -> Arrays:
+            return lax.map(
+                jax.checkpoint(lambda block: term(shared, block, self.layout.kernels), policy=self._kept()), blocks
+            )
+
+        stacked = (local_terms if self.mesh is None else split_over(self.mesh, local_terms))(shared, self.blocks)
         return tuple(part.reshape(-1, *part.shape[3:]) for part in stacked)
 
     def rows(self) -> Rows:

@@ -6,17 +6,27 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from mvnjax.engines.arrays import namespace, on_host
+from mvnjax.engines.arrays import choose, constant, namespace, on_host
 from mvnjax.engines.precision import precision_of
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, Float, Int, Truth
 from mvnjax.errors import ValidationError
-from mvnjax.likelihood.model import Evaluated, Parameters, Problem
+from mvnjax.likelihood.model import Evaluated, Maximum, Parameters, Problem
 from mvnjax.likelihood.status import Status, first_that_holds
 from mvnjax.solvers.stopping import is_finite
 from mvnjax.stored.state import Stored, public
 
 Solved = TypeVar("Solved", bound=Problem)  # the problems that a solver takes
+
+
+class Outcome(NamedTuple):
+    """A fit in the data's own units."""
+
+    parameters: Parameters
+    loglik: Float[Array, "*B"]
+    n_iter: Int[Array, "*B"]
+    status: Status
+    inflation: Float[Array, "*B"]
 
 
 class State(NamedTuple):
@@ -33,6 +43,13 @@ class State(NamedTuple):
         point = problem.unevaluated(start)
         n_iter = namespace(point.objective).full(np.shape(point.objective), -1, np.int32)
         return cls(point, n_iter, Status.running, memory)
+
+    def outcome(self, problem: Problem, top: Maximum | None = None) -> Outcome:
+        """The last state in the data's own units. `top` is its maximum with derivatives, if those are wanted."""
+        top = top or problem.maximum(self.point)
+        jacobian = problem.columns.log_jacobian()
+        loglik = top.loglik - choose(self.status == Status.converged, jacobian, constant(jacobian))
+        return Outcome(problem.in_units(top), loglik, self.n_iter, self.status, self.point.inflation)
 
     def advanced(self, point: Evaluated, converged: Truth, max_iter: int = 10_000) -> "State":
         """One iteration later, for a solver with a stopping rule of its own."""

@@ -15,6 +15,8 @@ _PATIENCE = 10  # steps without a smaller gradient, once it is down to rounding
 _NOISE_MARGIN = 10  # a gradient within this many rounding errors of zero says nothing
 _PROGRESS = 0.9  # a gradient must fall below this share of the smallest so far to count as smaller
 _LEAST_COSINE = 0.1  # between a step and its change of gradient; a smaller one would overstate the slowdown
+_ADRIFT = 300  # long steps; of 1,300 small and holey tables, none with a maximum and few complete rows took 100
+_THIN = 100  # an inflation from which such steps count as the way to a singular matrix
 
 
 def rounding(problem: Problem, point: Evaluated) -> Float[Array, "*B"]:
@@ -55,10 +57,11 @@ class Monitor(NamedTuple):
     smallest: Float[Array, "*B"]  # gradient so far
     idle: Float[Array, "*B"]  # steps since then
     jitter: Float[Array, "*#B"]  # the largest entry of an EM step since then, in standard deviations
+    long_steps: Float[Array, "*B"]  # so far
 
     @classmethod
     def start(cls, dtype: np.dtype) -> "Monitor":
-        return cls(*np.array([1, np.inf, 0, 0], dtype))
+        return cls(*np.array([1, np.inf, 0, 0, 0], dtype))
 
     def observe(self, problem: Problem, point: Evaluated, step: Array, change: Array) -> "Monitor":
         """Take in the latest step, the change of gradient over it, and the best point after it."""
@@ -75,7 +78,8 @@ class Monitor(NamedTuple):
 
         is_idle = is_rounding & (size >= _PROGRESS * self.smallest)
         jitter = when(is_idle, lambda: larger(self.jitter, problem.largest_move(point)), 0 * self.idle)
-        return Monitor(slowdown, choose(is_idle, self.smallest, size), is_idle * (self.idle + 1), jitter)
+        smallest = choose(is_idle, self.smallest, size)
+        return Monitor(slowdown, smallest, is_idle * (self.idle + 1), jitter, self.long_steps + ~is_short)
 
     def verdict(self, problem: Problem, point: Evaluated, proposal: Array, tol: Number, out_of_steps: Truth) -> Status:
         """The status at `point`, where `proposal` is the length of the solver's own next step."""
@@ -83,9 +87,10 @@ class Monitor(NamedTuple):
         dtype = problem.dtype
         distance = larger(proposal, slowdown * point.gradient_norm())
         entry_error = slowdown * larger(self.jitter, np.finfo(dtype).eps)
-        return Evidence(is_finite(point), point.inflation, distance, entry_error, self.idle).verdict(
-            precision_of(dtype), tol, out_of_steps
-        )
+        is_far = (self.long_steps >= _ADRIFT) & (point.inflation > _THIN) & (distance > _LOCAL)
+        is_adrift = when(is_far, problem.may_be_unbounded, is_far)
+        evidence = Evidence(is_finite(point), point.inflation, distance, entry_error, self.idle, is_adrift)
+        return evidence.verdict(precision_of(dtype), tol, out_of_steps)
 
 
 class Evidence(NamedTuple):
@@ -96,13 +101,14 @@ class Evidence(NamedTuple):
     distance: Number  # to the maximum, over all whitened directions
     entry_error: Number  # how far rounding leaves the entries of μ and Σ uncertain
     idle: Number  # steps in a row whose gradient was rounding and got no smaller
+    is_adrift: Truth = False  # hundreds of long steps have thinned Σ, and too few rows are complete to stop that
 
     def verdict(self, precision: Precision, tol: Number, out_of_steps: Truth) -> Status:
         """The stopping rule."""
         stopped = self.is_stopped_by_rounding()
         return first_that_holds(
             (~self.is_finite, Status.invalid_input),
-            (self.is_singular(precision), Status.singular),
+            (self.is_singular(precision) | self.is_adrift, Status.singular),
             (self.is_within_tolerance(precision, tol), Status.converged),
             (stopped & self.has_accurate_entries(precision), Status.converged),
             (stopped & self.is_nearly_singular(precision), Status.singular),

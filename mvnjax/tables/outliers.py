@@ -9,7 +9,10 @@ import numpy as np
 from mvnjax.data.frames import Labelled, is_pandas
 from mvnjax.display.plain import plain
 from mvnjax.display.report import Grid, Report, Reported
+from mvnjax.display.wording import quoted
+from mvnjax.errors import MVNWarning
 from mvnjax.inference.outliers import Judged
+from mvnjax.patterns.sample import Sample
 from mvnjax.stored.state import Stored, public
 
 if TYPE_CHECKING:
@@ -27,8 +30,9 @@ class Outliers(Stored, Reported):
         rows: Their positions in the table, from 0.
         column: For each, the name of the column whose cell is most at fault.
         value: That cell.
-        distance: The squared Mahalanobis distance of the observed cells, scaled so that the bulk follows χ².
-        p_value: From χ², with a degree of freedom for each observed cell. It is not adjusted for the number of rows.
+        distance: The squared Mahalanobis distance of the observed cells, as if the row had been left out of the fit.
+            It is scaled so that the bulk follows χ² if rows are many.
+        p_value: From an F distribution that allows for the error of the fit. It is not adjusted for the number of rows.
         level: The p-value below which rows are listed.
     """
 
@@ -72,3 +76,24 @@ class Outliers(Stored, Reported):
         facts = {"Rows": f"{n:,}", f"Below p = {self.level:g}": f"{len(self):,}", "By chance": f"{self.level * n:,.1f}"}
         grids = [Grid("", ["Row", "Column", "Value", "Distance", "p"], rows)] * bool(rows)
         return Report("Outliers", facts, grids, [f"These are the first {most}: see to_frame()."] * (len(self) > most))
+
+
+def doubts(judged: Judged, fitted: Sample, ridge: float) -> list[MVNWarning]:
+    """Warnings that the list may miss errors, or be filled by a column that is no measurement."""
+    notes = []
+    if judged.is_short:
+        remedy = "a larger ridge" if ridge else "ridge='auto'"
+        notes.append(
+            f"There are few rows for {fitted.p} columns, so a gross error may be missed and clean new rows listed. "
+            f"Fit with {remedy}, or with fewer columns."
+        )
+    blamed = np.bincount(judged.cells, minlength=fitted.p)
+    for j in np.flatnonzero(blamed > max(1, len(judged.rows) / 5)):
+        column = fitted.table.values[:, j]
+        _, ties = np.unique(column[~np.isnan(column)], return_counts=True)
+        if len(ties) == 2 or (ties.max() > ties.sum() / 2 and len(ties) > 1):
+            notes.append(
+                f"Column {quoted(fitted.columns[j])} has one value in most rows, so its other values look like "
+                f"errors: it is blamed for {blamed[j]} of the {len(judged.rows)} listed rows. Drop it."
+            )
+    return [MVNWarning(note) for note in notes]

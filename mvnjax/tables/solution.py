@@ -14,12 +14,13 @@ from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.inference.outliers import judge_rows
 from mvnjax.inference.regression import regression
+from mvnjax.likelihood.moments import StudentMoments
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.patterns.relations import THIN
 from mvnjax.results.estimates import Estimates, estimates
 from mvnjax.stored.state import public
 from mvnjax.tables.base import Solution
-from mvnjax.tables.outliers import Outliers
+from mvnjax.tables.outliers import Outliers, doubts
 from mvnjax.tables.standard_errors import SHRUNK, StandardErrors
 from mvnjax.tables.summaries import estimate_report
 
@@ -104,10 +105,10 @@ class MVNSolution(Solution):
         if not isinstance(level, Real) or not 0 < level <= 1:
             raise ValidationError(f"level must be above 0 and at most 1, such as 0.01, but got {level!r}.")
         table = self._rows_like(data, "Finding outliers among the fitted rows")
-        fitted = self._sample
+        estimate = StudentMoments(self.muhat, self._usable_cov(), self.nu)
         with Backend().running():
-            bulk = None if fitted.rows is None else fitted.table
-            judged = judge_rows(self.muhat, self._usable_cov(), table.values, bulk, level)
+            judged = judge_rows(estimate, self.ridge, self._sample, table.values, level)
+        issue(doubts(judged, self._sample, self.ridge))
         return Outliers.of(judged, table, self.columns, level)
 
     def _report(self, errors: StandardErrors | None = None) -> Report:
