@@ -50,7 +50,10 @@ def code(path):
 
 @pytest.mark.parametrize(
     "path",
-    [path for path in [*PAGES, *sorted(ROOT.glob("docs/tutorials/*.ipynb"))] if code(path)],
+    [
+        *(path for path in PAGES if code(path)),
+        *(pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("docs/tutorials/*.ipynb"))),
+    ],
     ids=lambda p: p.name,
 )
 def test_python_examples(path, as_a_reader):

@@ -63,6 +63,7 @@ def derivatives():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", [solvers, derivatives])
 def test_with_the_compilers_defaults(check):
     run_python(__file__, check.__name__, env=os.environ | {"XLA_FLAGS": "", "JAX_ENABLE_X64": "1"})

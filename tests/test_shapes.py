@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import optax
 import pytest
 from oracles import staircase, table
 from shapes import checking_shapes, misfits
@@ -31,14 +32,14 @@ def on_numpy():
 def traced():
     """Tracing gives every shape, so nothing is compiled."""
     mean, cov, design = np.zeros(5), np.eye(5), np.random.default_rng(0).standard_normal((61, 5, 3))
-    solvers = [mvnjax.BFGS(), mvnjax.Monotone(), mvnjax.DPER(), mvnjax.NLM()]
+    solvers = [mvnjax.BFGS(), mvnjax.Monotone(), mvnjax.DPER(), mvnjax.NLM(), mvnjax.Optax(optax.adam(0.1))]
     programs = [
         *((lambda x, solver=solver: mvnjax.fit(x, solver), X) for solver in solvers),
-        (jax.grad(lambda x: mvnjax.fit(x).cov.sum()), X),
-        (lambda x: mvnjax.fit(mvnjax.prepare(x, mask=~np.isnan(WIDE)), family="t"), WIDE),
+        (jax.grad(lambda x: mvnjax.fit(x).cov.sum()), WIDE),
+        (jax.grad(lambda x: mvnjax.fit(x, mask=~np.isnan(WIDE), family="t").cov.sum()), WIDE),
         (mvnjax.fit, TALL),
         (lambda x: mvnjax.standard_errors(mvnjax.fit(x), x), X),
-        (lambda x: mvnjax.fit_factors(x, 2), X),
+        (jax.grad(lambda x: mvnjax.fit_factors(x, 2).loglik), X),
         (lambda x: mvnjax.fit_regression(x, design), X),
         (lambda x: (mvnjax.log_prob(mean, cov, x), mvnjax.conditional_sample(jax.random.key(0), mean, cov, x)), X),
     ]
@@ -46,7 +47,9 @@ def traced():
         jax.eval_shape(program, x)
 
 
+@pytest.mark.slow
 def test_the_annotations_hold():
+    jax.clear_caches()
     with checking_shapes() as findings:
         on_numpy()
         traced()

@@ -27,9 +27,9 @@ class FactorChart:
         self._converged = converged
         self._fixed, parameters = lax.stop_gradient((problem, top.parameters))
         self._point = self._fixed.evaluate(*parameters)
-        still = jnp.zeros(problem.move_size, problem.dtype)
+        still = varying(jnp.zeros(problem.move_size, problem.dtype), converged)
         self._unwhiten = jax.linearize(lambda move: self._fixed.after(self._point, move), still)[1]
-        self._whiten = jax.linear_transpose(self._unwhiten, varying(still, converged))
+        self._whiten = jax.linear_transpose(self._unwhiten, still)
 
     def slope(self, problem: Any) -> tuple[Move, Array]:
         problem = choose(self._converged, problem, lax.stop_gradient(problem))  # 0 · NaN would spoil other fits

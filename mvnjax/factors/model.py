@@ -206,19 +206,35 @@ class FactorProblem(Problem):
         gram += (row == column)[:, None] & ~self.varies
         whiten = engine.inverse_factors(gram, k + 1)
 
-        cross = dot(regressors * shares, self.values) * self.varies
-        expected = xp.stack([engine.add_products(engine.take(gram, line), coefficients) for line in place])
-        by_coefficients = _each_times(whiten, cross - expected) / psi**0.5
+        def from_sums() -> tuple[Array, Array, Array]:
+            cross = dot(regressors * shares, self.values) * self.varies
+            explained = _each_times(whiten, cross)
+            total = self.columns.variances + self.columns.means[0] ** 2
+            left = total - ratio(engine.add_products(explained, explained), self.share)
+            return objective, _each_times(whiten, cross - _packed_times(gram, coefficients)), left
 
-        explained = _each_times(whiten, cross)
-        total = self.columns.variances + self.columns.means[0] ** 2
-        left = total - ratio(engine.add_products(explained, explained), self.share)
+        def from_residuals() -> tuple[Array, Array, Array]:
+            """The same, with no difference of large sums to lose the digits of a tiny noise."""
+            residuals = (self.values - dot(regressors.T, coefficients)) * self.present
+            doubt = _packed_times(dot(scores.cov * shares, self.present), coefficients[:k])
+            gain = _each_times(whiten, dot(regressors * shares, residuals) - xp.vstack([doubt, 0 * psi]))
+            errors = dot(shares, residuals**2)
+            left = errors + engine.add_products(doubt, coefficients[:k]) - engine.add_products(gain, gain)
+            by_row = scores.logdet + engine.add_products(scores.mean, scores.mean)
+            deviance = (self.share * xp.log(psi) + errors / psi).sum() + inner(shares, by_row)
+            return deviance / 2, gain, ratio(left, self.share)
+
+        inflation = xp.maximum((self.columns.variances / psi).max(), 1)
+        if self.has_equal_noise:  # diagonal noise has a bound that keeps it from being tiny
+            is_tiny = engine.largest(inflation > np.finfo(self.dtype).eps ** -0.4)
+            objective, gain, left = engine.switch(is_tiny, [from_sums, from_residuals])
+        else:
+            objective, gain, left = from_sums()
         by_noise, is_held = self._noise_step(noise, left / psi)
 
         moments = engine.take(squares.sum(1), place)[:, :k] - np.eye(k + 1, k, dtype=self.dtype)
         by_scores = xp.concatenate([moments[:k] / 2**0.5, moments[k:]])
-        descent = _joined(by_coefficients, by_scores, by_noise)
-        inflation = xp.maximum((self.columns.variances / psi).max(), 1)
+        descent = _joined(gain / psi**0.5, by_scores, by_noise)
         loglik = -objective * self.weight
         return FactorPoint(coefficients, noise, whiten, is_held, descent, objective, loglik, inflation)
 
@@ -313,6 +329,12 @@ class FactorProblem(Problem):
         mean = columns.center + columns.scale * engine.xp.where(self.varies, mean, columns.means[0])
         mean = engine.xp.where(columns.counts[0] > 0, mean, np.nan)
         return FactorDistribution(mean, loadings, psi * columns.scale**2 * self.varies)  # type: ignore[arg-type]
+
+
+def _packed_times(triangles: Float[Array, "entries p"], vectors: Float[Array, "i p"]) -> Float[Array, "i p"]:
+    engine = engine_of(triangles, vectors)
+    lines = packing(len(vectors)).place
+    return engine.xp.stack([engine.add_products(engine.take(triangles, line), vectors) for line in lines])
 
 
 def has_equal_noise(noise: str) -> bool:

@@ -82,7 +82,7 @@ def _shrinkage(estimate: Distribution, ridge: float, fitted: Sample) -> tuple[fl
 
 def _distances(estimate: Distribution, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's squared Mahalanobis distance, and its number of observed cells."""
-    found = Conditioner.of(NUMPY, x).terms(estimate.mean, estimate.scatter, x).distance if len(x) else np.zeros(0)
+    found = Conditioner.of(NUMPY, x).terms(estimate.mean[0], estimate.scatter, x).distance if len(x) else np.zeros(0)
     return np.maximum(found, 0), (~np.isnan(x)).sum(1)
 
 

@@ -11,14 +11,13 @@ from mvnjax.engines.conjugate import solve_by_products
 from mvnjax.engines.types import Array
 from mvnjax.likelihood.factored import Normal, factor
 from mvnjax.likelihood.model import Maximum, Move
-from mvnjax.likelihood.moments import Moments
-from mvnjax.likelihood.normal import NormalProblem, as_move
+from mvnjax.likelihood.moments import Moments, as_move
 
 
 class WhitenedChart:
-    """F is EM's step, so the information is symmetric here, and near the identity."""
+    """F is EM's step, so the information is symmetric here, and near the identity. The problem is a `NormalProblem`."""
 
-    def __init__(self, top: Maximum, problem: NormalProblem, converged: Array) -> None:
+    def __init__(self, top: Maximum, problem: Any, converged: Array) -> None:
         # A failed fit is swapped for a harmless one, because 0 · NaN would spoil what it shares with others.
         harmless = Moments(0 * problem.columns.means, jnp.eye(problem.p, dtype=problem.dtype))
         self._normal = factor(*choose(converged, top.parameters, harmless))
@@ -26,7 +25,7 @@ class WhitenedChart:
         self._converged = converged
         self._profiled = top.profiled
 
-    def slope(self, problem: NormalProblem) -> tuple[Move, Any]:
+    def slope(self, problem: Any) -> tuple[Move, Any]:
         residual, excess, *others = _unwhitened_slope(problem, self._normal)
         return self._whitened(residual, excess), others
 
@@ -66,7 +65,7 @@ class WhitenedChart:
         return Moments(half[: -problem.p], dot(lower, half[-problem.p :]))
 
 
-def _unwhitened_slope(problem: NormalProblem, normal: Normal) -> tuple[Array, Array, Array, Any]:
+def _unwhitened_slope(problem: Any, normal: Normal) -> tuple[Array, Array, Array, Any]:
     """The two parts of F, times the weight, the log likelihood and what the pass has profiled."""
     sums = problem.sums(normal)
     return (

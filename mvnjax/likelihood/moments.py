@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.engines.arrays import choose, lifted, namespace
+from mvnjax.engines.arrays import choose, flat, lifted, namespace
 from mvnjax.engines.types import Array, Float, Number
 
 
@@ -48,3 +48,8 @@ def covariance(scatter: Array, tail: Array) -> Array:
     exists = tail < 0.5
     stretched = scatter / lifted(choose(exists, 1 - 2 * tail, 1), 2)
     return namespace(scatter, tail).where(lifted(exists, 2), stretched, np.nan)
+
+
+def as_move(shift: Float[Array, "*B G p"], change: Float[Array, "*B p p"]) -> Float[Array, "*B q"]:
+    """The means' rows, and then Σ's over √2, in one vector. Its length is in the information metric."""
+    return namespace(change).concatenate([flat(shift), flat(change + change.mT) / 8**0.5], -1)

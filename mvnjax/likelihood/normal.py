@@ -27,7 +27,7 @@ from mvnjax.engines.types import Array, Bool, Float, Number, Truth
 from mvnjax.likelihood import causes
 from mvnjax.likelihood.factored import Normal, factor, standardised_normal
 from mvnjax.likelihood.model import Chart, Maximum, Model, Move, Problem
-from mvnjax.likelihood.moments import Distribution, Moments
+from mvnjax.likelihood.moments import Distribution, Moments, as_move
 from mvnjax.likelihood.start import starting_point
 from mvnjax.likelihood.status import Status, first_that_holds
 from mvnjax.likelihood.sums import Sums, expected_sums
@@ -37,11 +37,6 @@ from mvnjax.patterns.columns import Columns
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.patterns.relations import LIMIT_RIDGE
 from mvnjax.patterns.sample import Sample
-
-
-def as_move(shift: Float[Array, "*B G p"], change: Float[Array, "*B p p"]) -> Move:
-    """The means' rows, and then Σ's over √2, in one vector. Its length is in the information metric."""
-    return namespace(change).concatenate([flat(shift), flat(change + change.mT) / 8**0.5], -1)
 
 
 class Point(NamedTuple):
@@ -159,12 +154,13 @@ class NormalProblem(Problem):
         """Complete rows that span every direction keep Σ from a singular matrix, and so does a ridge that is felt."""
         values, observed, weights, classes = self.rows()
         engine, n_classes = engine_of(values, weights), self.root_share.shape[-2]
-        terms = engine.xp.concatenate([one_hot(classes, n_classes).astype(self.dtype), values.mT], -2)
-        products = engine.weighted_products(terms, weights * observed.all(-1))
-        sizes = diagonal(products)
-        is_absent_class = (sizes == 0) & (np.arange(n_classes + self.p) < n_classes)
-        margin = diagonal_matrix(is_absent_class - 100 * np.finfo(self.dtype).eps * sizes)
-        spans = engine.xp.isfinite(engine.cholesky(products + margin)[1][..., -1, -1])
+        weights = weights * observed.all(-1)
+        membership = one_hot(classes, n_classes) * weights[..., None, :]
+        sums = dot(membership, values)
+        products = engine.weighted_products(values.mT, weights)
+        within = products - dot(sums.mT, ratio(sums, membership.sum(-1)[..., None]))
+        margin = diagonal_matrix(100 * np.finfo(self.dtype).eps * diagonal(products))
+        spans = engine.xp.isfinite(engine.cholesky(within - margin)[1][..., -1, -1])
         return ~spans & (self.ridge <= 2 * LIMIT_RIDGE * self.weight)
 
     def standardised(self, given: tuple[Array, Array]) -> Moments:

@@ -27,8 +27,8 @@ from mvnjax.likelihood import causes
 from mvnjax.likelihood.conditioning import condition
 from mvnjax.likelihood.factored import Normal, standardised_normal
 from mvnjax.likelihood.model import Maximum, Move
-from mvnjax.likelihood.moments import Distribution, Moments, StudentMoments
-from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point, as_move
+from mvnjax.likelihood.moments import Distribution, Moments, StudentMoments, as_move
+from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
 from mvnjax.likelihood.sums import Sums, weighted_sums
 from mvnjax.likelihood.t_density import row_weight
 from mvnjax.likelihood.t_profile import Distances

@@ -20,7 +20,8 @@ def bulk_shares(values: Float[Array, "*B n p"], weights: Float[Array, "*B n p"])
     deviations = magnitude(values - _median(values, weights))
     usual = _median(deviations, xp.where(deviations > 0, weights, 0))
     reach = xp.where(usual > 0, ratio(xp.minimum(deviations, _OUTSIDE * usual), usual), 0)
-    return xp.where(reach > _INSIDE, (_OUTSIDE - reach) / (_OUTSIDE - _INSIDE), 1)
+    shares = xp.where(reach > _INSIDE, (_OUTSIDE - reach) / (_OUTSIDE - _INSIDE), 1)
+    return xp.where(deviations > _OUTSIDE * usual, 0, shares)  # exactly, since a share of 1e-16 of 1e20 would tell
 
 
 def _median(values: Array, weights: Array) -> Float[Array, "*B 1 p"]:

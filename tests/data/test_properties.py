@@ -17,7 +17,7 @@ from mvnjax import ValidationError
 # ruff: noqa: F811
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")
-many = settings(max_examples=150, suppress_health_check=list(HealthCheck))
+many = settings(max_examples=300, suppress_health_check=list(HealthCheck))
 one_of = st.sampled_from
 
 

@@ -175,6 +175,7 @@ def test_the_pure_function_and_its_derivative(noise):
     assert not gradients[1].any()
 
 
+@pytest.mark.slow
 def test_a_second_derivative_in_the_weights():
     direction = np.sin(np.arange(120))
     found = jax.jit(jax.jacfwd(jax.grad(lambda h: summary(fit_factors(X, 2, weights=1 + h * direction)))))(0.0)

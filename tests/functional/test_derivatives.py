@@ -116,6 +116,7 @@ def ill_conditioned():
     return x
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_table_against_a_dense_solve():
     x, (row, column) = ill_conditioned(), np.tril_indices(3)
     best, move = mlest(x), np.random.default_rng(0).standard_normal(x.shape)

@@ -34,6 +34,10 @@ FUNCTIONS = {
 every_function = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
 
 
+def slow(name):
+    return pytest.param(name, marks=pytest.mark.slow)
+
+
 def with_gradient(function):
     return jax.value_and_grad(lambda cov, x: function(cov, x).sum(), (0, 1))
 
@@ -76,6 +80,7 @@ def test_lowers_with_tables_on_an_explicit_mesh(name):
 
 
 @pytest.mark.parametrize("name", ["masked fit", "many blocks", "conditional_sample"])
+@pytest.mark.slow
 def test_sharded_values_and_gradients_are_the_plain_ones(name):
     function, stack, mesh = FUNCTIONS[name], np.stack([X, X + X**2 / 9]), explicit_mesh()
     batched = jax.jit(jax.vmap(with_gradient(function), (None, 0)))
@@ -101,14 +106,14 @@ def test_concrete_calls_under_set_mesh():
         assert jax.jit(mvnjax.log_prob)(MEAN, COV, sharded).sharding.spec == P("d")
 
 
-@pytest.mark.parametrize("name", ["masked fit", "conditional_mean"])
+@pytest.mark.parametrize("name", [slow("Monotone"), slow("masked fit"), "conditional_mean"])
 def test_without_jit(name):
     with jax.disable_jit():
         got = with_gradient(FUNCTIONS[name])(COV, X)
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), got, jax.jit(with_gradient(FUNCTIONS[name]))(COV, X))
 
 
-@pytest.mark.parametrize("hidden", [0.0, np.nan])
+@pytest.mark.parametrize("hidden", [slow(0.0), np.nan])
 def test_a_mask_keeps_nan_out_of_every_step(hidden):
     def loss(mean, x):
         found = fit(mvnjax.prepare(x, mask=MASK))

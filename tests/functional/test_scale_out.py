@@ -68,6 +68,7 @@ crossing = re.findall(r"= (.*) (all-\\w+|collective-permute)(?:-start)?\\(", pro
 assert crossing and all(kind == "all-reduce" for _, kind in crossing)
 shapes = re.findall(r"\\[([\\d,]+)\\]", str(crossing))
 assert max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes) <= 20 * 20
+assert " all-gather" not in jax.jit(lambda b: mvnjax.fit(b, family="t")).lower(blocks).compile().as_text()
 
 small = table()
 def slope(mesh):

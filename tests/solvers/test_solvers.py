@@ -169,3 +169,11 @@ def test_all_solvers_agree(seed):
     assert distance(mlest(x, algorithm="direct"), em) < 1e-7
     assert distance(mlest(x, method="L-BFGS-B"), em) < 1e-5
     assert distance(mvnjax.fit(x), em) < 1e-7
+
+
+def test_a_solver_that_finds_no_maximum_is_taken_at_its_word():
+    class Pairwise(mvnjax.DPER):
+        def step(self, problem, state):
+            return super().step(problem, state)
+
+    assert not mvnjax.mlest(mvnjax.datasets.airquality[:, :4], solver=Pairwise()).info["joint_maximum"]

@@ -1,4 +1,4 @@
-"""Pickles keep opening. The files hold `results()` as commits 7163d99 (format 1) and 7e1ff9e (format 2) stored it."""
+"""Pickles keep opening. The files hold `results()` as stored by 7163d99, 7e1ff9e and bf82ff5: formats 1 to 3."""
 
 import gzip
 import pickle
@@ -46,6 +46,12 @@ def results():
             "gaussian": mvnjax.Gaussian.from_moments(fit.muhat, fit.sigmahat),
             "r": mvnjax.r.mlest(mvnjax.datasets.apple),
             "mmrm": mvnjax.mmrm("change ~ baseline + arm * visit", mvnjax.datasets.trial, subject="id", visit="visit"),
+            "t": mvnjax.mlest(X, family="t"),
+            "t fit": mvnjax.fit(X, family=mvnjax.StudentT(4)),
+            "factors": mvnjax.mlest_factors(X, 1),
+            "factor fit": mvnjax.fit_factors(X, 1),
+            "pca": mvnjax.sklearn.MissingPCA(2).fit(X),
+            "factor analysis": mvnjax.sklearn.MissingFactorAnalysis(1).fit(X),
             "imputer": mvnjax.sklearn.GaussianImputer().fit(X),
             "classifier": mvnjax.sklearn.QuadraticDiscriminant(ridge=1).fit(X, CLASSES),
         }
@@ -74,6 +80,12 @@ READINGS = dict.fromkeys(["solution", "short", "shared", "apart"], of_solution) 
     "gaussian": lambda gaussian: (gaussian.cov,),
     "r": lambda result: (result["sigmahat"],),
     "mmrm": lambda fit: (fit.sigmahat, fit.compare("arm", "visit").df, fit.predict(mvnjax.datasets.trial)),
+    "t": lambda fit: (fit.nu, fit.scatter, fit.standard_errors().cov, fit.impute()),
+    "t fit": lambda fit: (fit.nu, fit.scatter, mvnjax.standard_errors(fit, X, family=mvnjax.StudentT(4)).mean),
+    "factors": lambda fit: (fit.sigmahat, fit.bic, abs(fit.scores()), fit.impute(), fit.warnings),
+    "factor fit": lambda fit: (abs(fit.loadings), fit.noise_variances, mvnjax.Status[fit.status]),
+    "pca": lambda pca: (pca.transform(X), pca.score(X), pca.get_covariance()),
+    "factor analysis": lambda model: (abs(model.transform(X)), model.score(X)),
     "imputer": lambda imputer: (imputer.transform(X), str(imputer.get_params())),
     "classifier": lambda classifier: (classifier.predict_proba(X), str(classifier.get_params())),
 }
@@ -81,11 +93,16 @@ READINGS = dict.fromkeys(["solution", "short", "shared", "apart"], of_solution) 
 
 @pytest.mark.parametrize(
     ("name", "version"),
-    [(name, version) for version in ("format_1", "format_2", "today") for name in OLD.get(version, READINGS)],
+    [
+        (name, version)
+        for version in ("format_1", "format_2", "format_3", "today")
+        for name in OLD.get(version, READINGS)
+        if name in READINGS
+    ],
 )
 def test_a_pickle_opens_whole(name, version):
     opened = pickle.loads(pickle.dumps(results()[name]) if version == "today" else OLD[version][name])
-    rtol = 1e-3 if name in ("fit", "blocks", "gaussian") else 1e-6  # these are in float32
+    rtol = 1e-3 if name in ("fit", "t fit", "factor fit", "blocks", "gaussian") else 1e-6  # these are in float32
     for got, want in zip(*map(READINGS[name], [pickle.loads(pickle.dumps(opened)), results()[name]]), strict=True):
         if isinstance(want, str | tuple):
             assert got == want
@@ -100,6 +117,12 @@ def test_fits_from_before_the_t_are_normal(version):
     assert_allclose(solution.scatter, solution.sigmahat)
     assert_allclose(fit.scatter, fit.cov)
     assert len(solution.outliers(level=1)) == len(X)
+
+
+def test_a_t_with_a_ridge_keeps_the_values_it_was_stored_with():
+    fit, (scatter, errors) = (pickle.loads(OLD["format_3"][name]) for name in ("t with ridge", "its values"))
+    assert_allclose(fit.scatter, scatter, rtol=1e-12)
+    assert_allclose(fit.standard_errors().mean, errors, rtol=1e-6)
 
 
 def test_new_pickles_name_no_internal_module():

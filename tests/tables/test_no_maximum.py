@@ -1,5 +1,8 @@
 """Tables with too few rows for their columns."""
 
+import itertools
+import os
+import signal
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,3 +51,50 @@ def test_a_slope_that_the_data_do_not_identify_is_nan():
     with pytest.warns(MVNWarning, match="together"):
         fit = mlest(x)
     assert np.isnan(fit.regress(0, [1]).estimate).all() and np.isfinite(fit.regress(0, [2]).estimate).all()
+
+
+def test_a_column_seen_in_p_rows_ends_in_hundreds_of_steps():
+    stack = np.stack([table(300, 4, 0, seed) for seed in range(40)])
+    stack[:, 4:, 3] = NAN
+    fits = mvnjax.fit_batch(stack)
+    assert (fits.status == "singular").all() and fits.n_iter.max() < 1000
+
+
+@pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")
+@pytest.mark.parametrize("noise", [1e-5, 1e-6])
+def test_a_tall_nearly_collinear_table_ends_alike_in_a_batch(noise):
+    rng, x = np.random.default_rng(0), table(2000, 4, 0)
+    x[:, 3] = x[:, 0] + x[:, 1] + noise * rng.standard_normal(2000)
+    x[rng.random(x.shape) < 0.2] = NAN
+    alone, batched = mlest(x), mvnjax.fit_batch([x, x])[0]
+    assert alone.converged == batched.converged
+    assert not alone.converged or abs(alone.loglik - batched.loglik) < 1e-3
+
+
+def test_totals_of_totals_follow_from_the_other_columns():
+    x = table(300, 5, 0.05)
+    mix = np.c_[np.eye(5), [1, 1, 0, 0, 0], [1, 1, 1, 0, 0], [0, 0, 1, -1, 0]]
+    totals = np.c_[x, x[:, :2].sum(1), x[:, :3].sum(1), x[:, 2] - x[:, 3]]
+    with pytest.warns(ConvergenceWarning, match="collinear"):
+        fit = mlest(totals)
+    assert_allclose(fit.sigmahat, mix.T @ mlest(x).sigmahat @ mix, atol=1e-5)
+
+
+def test_ctrl_c_reaches_the_threads_of_a_batch(monkeypatch):
+    stack = np.stack([table(60, 4, 0, seed) for seed in range(50)] * 48)
+    stack[:, 4:, 3] = NAN
+    steps, step = itertools.count(), mvnjax.EM.step
+
+    def counted(*arguments):
+        if next(steps) == 5:
+            os.kill(os.getpid(), signal.SIGINT)
+        return step(*arguments)
+
+    monkeypatch.setattr(mvnjax.EM, "step", counted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            mvnjax.fit_batch(stack)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert next(steps) < 100  # each chunk would take over 300

@@ -1,5 +1,6 @@
 """The t family, outliers and the automatic ridge."""
 
+from oracles import table
 import json
 import pickle
 from functools import partial
@@ -97,6 +98,7 @@ def test_the_expected_information_is_the_observed_one_of_a_large_table():
         assert_allclose(getattr(expected, name), getattr(observed, name), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_batches_and_derivatives():
     stack, push = np.stack([X, heavy(seed=1)]), np.random.default_rng(0).standard_normal(X.shape)
     want = [mlest(x, family="t").nu for x in stack]
@@ -198,3 +200,31 @@ def test_the_automatic_ridge_through_the_other_doors():
     grouped = partial(mvnjax.mlest_grouped, x, groups, ridge="auto")
     assert LinearDiscriminant(ridge="auto").fit(x, groups).ridge_ == grouped().ridge
     assert mvnjax.mlest_grouped(x[:, :11], groups, ridge="auto", equal_cov=False).converged
+
+
+@pytest.mark.parametrize(("n", "p"), [(60, 30), (40, 60)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_ridge_keeps_the_variances_of_a_clean_short_table(n, p, seed):
+    x = table(n, p, 0.05, seed)
+    fit = mvnjax.mlest(x, family="t", ridge="auto")
+    assert 0.8 < np.mean(np.diag(fit.sigmahat) / np.nanvar(x, 0)) < 1.25
+
+
+def test_intervals_under_a_ridge_say_that_they_are_shrunk():
+    fit = mvnjax.mlest(table(60, 10, 0.1), ridge="auto")
+    assert "shrunk" in fit.summary(se=True)
+    with pytest.warns(mvnjax.MVNWarning, match="shrunk"):
+        fit.standard_errors().confidence_intervals()
+
+
+def test_a_fit_knows_its_ridge_and_that_nu_was_held():
+    x, options = table(300, 3, 0.1), {"family": mvnjax.StudentT(3), "ridge": 2}
+    got = mvnjax.standard_errors(mvnjax.fit(x, **options), x)
+    assert_allclose(got.cov, mvnjax.mlest(x, **options).standard_errors().cov, rtol=1e-5)
+
+
+def test_groups_of_many_rows():
+    x, groups = table(400, 3, 0.1), np.arange(400) % 2
+    fit = mvnjax.fit(x + 5 * groups[:, None], groups=groups, family="t")
+    assert fit.converged
+    assert_allclose(fit.mean[1] - fit.mean[0], 5, atol=0.7)

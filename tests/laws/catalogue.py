@@ -1,0 +1,164 @@
+"""The one list of models, options and doors. Whatever joins `MODELS` is held to every law in this folder."""
+
+import io
+import json
+import tempfile
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import objectives
+import pandas as pd
+import pytest
+
+import mvnjax
+from mvnjax.cli import main
+from mvnjax.sklearn import GaussianImputer, MissingCovariance, MissingFactorAnalysis, MissingPCA
+
+P = 6
+
+
+@dataclass
+class Entry:
+    solve: Callable  # (x, weights=) → a solution, with `muhat`, `sigmahat`, `converged` and `warnings`
+    objective: Callable  # (solution, x) → an `objectives.Objective`
+    doors: dict[str, Callable]  # the other ways in: (x, weights, solution) → the mean and covariance
+    traced: Callable | None = None  # (x, weights) → the same, purely; None if the host chooses something
+    slow_doors: dict[str, Callable] = field(default_factory=dict)  # those that compile
+    has_one_unit: bool = False  # whether all columns must change their units alike
+    is_robust: bool = False
+
+
+def table(seed, n=120, p=P):
+    """Two factors, heavy tails, some columns turned round, and a tenth of the cells missing."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((n, 2))[:, np.arange(p) % 2] + 0.6 * rng.standard_normal((n, 1 + p)) @ _mixing(p)
+    x *= rng.choice([-1, 1], p) / np.sqrt(rng.chisquare(10, (n, 1)) / 10)
+    return np.where(rng.random((n, p)) < 0.1, np.nan, x + np.arange(p)), rng
+
+
+def _mixing(p):
+    return np.vstack([np.ones(p), np.eye(p)])
+
+
+def command(name, flags, x, weights):
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()) as output:
+        pd.DataFrame(x).add_prefix("v").assign(w=weights).to_csv(f"{folder}/t.csv", index=False)
+        assert main([name, f"{folder}/t.csv", "--weights", "w", "--json", *flags]) == 0
+    return {key: np.array(value) for key, value in json.loads(output.getvalue()).items() if key != "info"}
+
+
+def of_solution(fit):
+    assert fit.converged
+    return fit.muhat, fit.sigmahat
+
+
+def of_fit(fit):
+    return fit.mean, fit.cov
+
+
+def free(family="normal", ridge=0, nu=None):
+    """A free covariance."""
+    options = {"family": family if nu is None else mvnjax.StudentT(nu), "ridge": ridge}
+    flags = ["--family", family, "--ridge", str(ridge), *["--nu", str(nu)] * (nu is not None)]
+
+    def by_mlest(x, w, _, **more):
+        return of_solution(mvnjax.mlest(x, weights=w, **options, **more))
+
+    def chosen(solution):
+        return options | {"ridge": solution.ridge}
+
+    def in_batch(x, w, solution, engine="numpy"):
+        return of_fit(mvnjax.fit_batch([x[:50], x], weights=[w[:50], w], engine=engine, **chosen(solution))[1])
+
+    def by_estimator(kind, x, w, _):
+        fitted = kind(**options).fit(x, sample_weight=w)
+        return fitted.location_, fitted.covariance_
+
+    def by_command(x, w, _):
+        found = command("fit", flags, x, w)
+        return found["muhat"], found["sigmahat"]
+
+    def as_one_class(x, w, _):
+        fit = mvnjax.mlest_grouped(x, np.zeros(len(x)), weights=w, ridge=ridge)
+        return fit.muhat[0], fit.sigmahat
+
+    def traced(x, w):
+        return of_fit(mvnjax.fit(x, weights=w, **options))
+
+    doors = {
+        "batch": in_batch,
+        "MissingCovariance": partial(by_estimator, MissingCovariance),
+        "GaussianImputer": partial(by_estimator, GaussianImputer),
+        "command": by_command,
+    }
+    slow_doors = {
+        "xla": partial(by_mlest, engine="xla"),
+        "direct": partial(by_mlest, algorithm="direct"),
+        "batch on xla": partial(in_batch, engine="xla"),
+        "fit": lambda x, w, solution: of_fit(mvnjax.fit(x, weights=w, **chosen(solution))),
+    }
+    return Entry(
+        partial(mvnjax.mlest, **options),
+        partial(objectives.free, is_t=family == "t", holds_nu=nu is not None),
+        doors | ({"grouped": as_one_class} if family == "normal" else {}),
+        None if ridge == "auto" else traced,
+        slow_doors,
+        is_robust=family == "t",
+    )
+
+
+def factors(k, noise="diagonal", rotation=None):
+    def by_estimator(x, w, solution):
+        estimator = MissingPCA(k) if noise == "equal" else MissingFactorAnalysis(k, rotation=rotation)
+        estimator.fit(x, sample_weight=w)
+        divisor = (w.sum() - 1) / w.sum() if noise == "equal" else 1  # PCA's is n − 1
+        return estimator.mean_, estimator.get_covariance() * divisor
+
+    def by_command(x, w, _):
+        found = command("factors", ["-k", str(k), "--noise", noise, *["--rotation", rotation] * bool(rotation)], x, w)
+        common = found["loadings"] @ found["factor_correlations"] @ found["loadings"].T
+        return found["muhat"], common + np.diag(found["noise_variances"])
+
+    def traced(x, w, k=k):
+        fit = mvnjax.fit_factors(x, k, noise, weights=w)
+        return fit.mean, fit.loadings @ fit.loadings.T + np.eye(x.shape[1], dtype=x.dtype) * fit.noise_variances[None]
+
+    return Entry(
+        partial(mvnjax.mlest_factors, k=k, noise=noise, rotation=rotation),
+        objectives.factors,
+        {"estimator": by_estimator, "command": by_command},
+        None if k == "auto" or rotation else traced,
+        {"fit_factors": lambda x, w, solution: traced(x, w, solution.k)},
+        has_one_unit=noise == "equal",
+    )
+
+
+MODELS = {
+    "normal": free(),
+    "ridge": free(ridge=4),
+    "auto ridge": free(ridge="auto"),
+    "t": free("t"),
+    "t, held": free("t", nu=5),
+    "t, ridge": free("t", 4),
+    "t, held, ridge": free("t", 4, nu=5),
+    "t, auto ridge": free("t", "auto"),
+    "factors": factors(2),
+    "varimax": factors(2, rotation="varimax"),
+    "promax": factors(2, rotation="promax"),
+    "auto factors": factors("auto"),
+    "equal noise": factors(2, "equal"),
+    "auto components": factors("auto", "equal"),
+}
+
+
+def over_models(wanted=lambda entry: True, quick=None):
+    """Runs a test on each entry that is `wanted`. If some are named as `quick`, the others are marked slow."""
+    cases = [
+        pytest.param(entry, id=name, marks=[pytest.mark.slow] * (quick is not None and name not in quick))
+        for name, entry in MODELS.items()
+        if wanted(entry)
+    ]
+    return pytest.mark.parametrize("model", cases)
