@@ -7,7 +7,8 @@ from pathlib import Path
 from mvnjax import __version__
 from mvnjax.data.examples import EXAMPLES, example_path
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+BAD_INPUT = 2
+NOT_CONVERGED = 3
 _STATUS = f"Exit status: 0 for success, {BAD_INPUT} for bad input, {NOT_CONVERGED} if the fit did not converge."
 
 

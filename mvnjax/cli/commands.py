@@ -58,7 +58,8 @@ def _fit(args: Namespace) -> bool:
         raise ValidationError("--unequal-cov needs --group.")
     algorithm = resolve(args.algorithm, tol=args.tol, max_iter=args.max_iter)
     ridge = checked_ridge(args.ridge)
-    file, family = open_file(args), family_of(args)
+    file = open_file(args)
+    family = family_of(args)
     file.select(args.weights, [args.group] * (args.group is not None))
     model = as_model(family)
     needs_rows = args.se in WEIGHT_POWERS or algorithm.needs_rows or model.reading.needs_rows or ridge == "auto"
@@ -86,7 +87,8 @@ def _mcar(args: Namespace) -> bool:
     test = mvnjax.little_mcar_test(design, args.alpha, verbose=is_long(design.data), engine=args.engine)
     draw(args.plot, design.p, [lambda axes: mvnjax.plot.patterns(design, ax=axes)])
     predictors = mvnjax.missingness_predictors(design)
-    report, more = test._report(), predictors._report()
+    report = test._report()
+    more = predictors._report()
     report = report._replace(facts=report.facts | more.facts, grids=more.grids)
     show(test.to_dict() | {"predictors": predictors.to_dict()} if args.json else report, [*file.notes, *test.warnings])
     return test.converged
@@ -96,7 +98,8 @@ def _patterns(args: Namespace) -> bool:
     file = open_file(args)
     file.select(holes=True)
     table = load_table(file)
-    summary, frame = pattern_summary(patterns_of(table)), table.source
+    summary = pattern_summary(patterns_of(table))
+    frame = table.source
     panels = [lambda axes: mvnjax.plot.patterns(frame, ax=axes), lambda axes: mvnjax.plot.coverage(frame, ax=axes)]
     draw(args.plot, len(table.columns), panels)
     show(summary.to_dict() if args.json else summary._report(), file.notes)

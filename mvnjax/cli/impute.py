@@ -29,14 +29,18 @@ Columns = dict[Hashable, np.ndarray]
 
 
 def impute(args: Namespace) -> bool:
-    file, notes = open_file(args), []
-    kinds, bounds = _kinds(file, args), dict(map(_bound, args.bounds))
+    file = open_file(args)
+    notes = []
+    kinds = _kinds(file, args)
+    bounds = dict(map(_bound, args.bounds))
     if args.draws is None and (args.stacked or kinds or bounds):
         args.draws = _STACKED_DRAWS if args.stacked else 1
         notes += ["Kinds and bounds apply to random draws, so this is one. For inference, give --draws."] * (
             args.draws == 1
         )
-    targets, group, family = _targets(args, file), args.group, family_of(args)
+    targets = _targets(args, file)
+    group = args.group
+    family = family_of(args)
     is_normal = as_model(family).is_normal
     if args.factors is not None and (args.draws is not None or group is not None or not is_normal or args.ridge):
         raise ValidationError("--factors fills with expectations from one normal model. Give it no other model option.")
@@ -55,11 +59,13 @@ def impute(args: Namespace) -> bool:
             fit = mvnjax.mlest(data, **options) if group is None else mvnjax.mlest_grouped(data, group, **options)
         # A row with no value is left out of the fit, but it is filled like any other.
         notes += [text for text in fit.warnings if not text.startswith("Dropped")]
-        tables, converged = [fit.impute()], fit.converged
+        tables = [fit.impute()]
+        converged = fit.converged
     else:
         options = common | {"seed": args.seed, "kinds": kinds, "bounds": bounds, "groups": group}
         fit = tables = mvnjax.multiple_impute(data, args.draws, progress=is_long(table.values), **options)
-        notes, converged = [*notes, *fit.warnings], fit._converged
+        notes = [*notes, *fit.warnings]
+        converged = fit._converged
     each = [_fills(file, data, filled) for filled in tables]
     draw(args.plot, 2, [lambda axes: _picture(fit, table, axes)])
     notes = [*map(str, file.notes), *notes]
@@ -103,7 +109,8 @@ def _bound(text: str) -> tuple[str, tuple[float | None, ...]]:
 
 def _targets(args: Namespace, file: TableFile) -> list[Path]:
     """The files to write; none for standard output."""
-    output, many = args.output, (args.draws or 1) > 1 and not args.stacked
+    output = args.output
+    many = (args.draws or 1) > 1 and not args.stacked
     if output is None or str(output) == "-":
         if args.json or many:
             raise ValidationError("--json and --draws need -o FILE, because the table itself would be printed.")
@@ -120,7 +127,8 @@ def _targets(args: Namespace, file: TableFile) -> list[Path]:
 def _fills(file: TableFile, given: Columns, filled: Columns) -> Fills:
     fills = {}
     for j in (*file.positions, *file.label_positions):
-        old, new = given[file.names[j]], np.asarray(filled[file.names[j]])
+        old = given[file.names[j]]
+        new = np.asarray(filled[file.names[j]])
         rows = np.flatnonzero([cell is None for cell in old] if old.dtype == object else np.isnan(old) & (new == new))
         if len(rows) and old.dtype == object:
             donors = {cell: row for row, cell in enumerate(old)}

@@ -99,10 +99,13 @@ def load_sample(file: TableFile, keep_rows: bool) -> tuple[Sample, np.ndarray | 
 
 
 def _streamed(file: TableFile, width: int, chunks: Iterator[Chunk]) -> tuple[Sample, np.ndarray | None]:
-    sums, n, empty = Accumulator(width), 0, 0
+    sums = Accumulator(width)
+    n = 0
+    empty = 0
     first_rows: dict[Any, int] = {}
     for values, weights, labels in chunks:
-        numbers, is_empty = None, np.isnan(values).all(1)
+        numbers = None
+        is_empty = np.isnan(values).all(1)
         if labels:
             first_rows |= {label: n + row for label, row in _first_rows(labels[0]).items() if label not in first_rows}
             position = {label: number for number, label in enumerate(first_rows)}
@@ -111,7 +114,8 @@ def _streamed(file: TableFile, width: int, chunks: Iterator[Chunk]) -> tuple[Sam
         empty = empty + int(np.count_nonzero(is_empty if weights is None else weights[is_empty]))
         if width:
             sums.add(*Table(values, weights, numbers).select(~is_empty if is_empty.any() else slice(None))[:3])
-    table, classes = sums.table(), None
+    table = sums.table()
+    classes = None
     table = table._replace(values=table.values[:, file.kept], offset=np.asarray(table.offset)[file.kept])
     if first_rows:
         _check_classes(file, first_rows)

@@ -40,7 +40,8 @@ def _model_options(args: Namespace) -> dict[str, Any]:
 def _mixed_model(file: TableFile, args: Namespace) -> bool:
     options = _model_options(args) | {"weights": args.weights, "df": args.df, "vcov": args.vcov}
     fit = mvnjax.mmrm(args.formula, _columns(file, args), **options)
-    arm, tables = args.compare or fit._arm(), {}
+    arm = args.compare or fit._arm()
+    tables = {}
     if arm is not None:
         at = {name: _values(file, fit, name, text) for name, text in _pairs("--at", args.at, str.partition)}
         averaging: dict[str, Any] = {"by": None if args.visit in at else args.visit, "margins": args.margins, "at": at}
@@ -61,7 +62,8 @@ def _mixed_model(file: TableFile, args: Namespace) -> bool:
 def _reference_based(file: TableFile, args: Namespace) -> bool:
     if args.reference is None or (args.strategy is not None and args.events is not None):
         raise ValidationError("Give the arm to borrow from as --reference, and either --strategy or --events.")
-    columns, notes = _columns(file, args), list[Any]()
+    columns = _columns(file, args)
+    notes = list[Any]()
     arm = args.compare or _arm_with_reference(file, columns, args)
     delta = {
         _level(file, arm, name): _number("--delta", text)

@@ -13,7 +13,8 @@ from mvnjax.display.plain import plain
 
 
 def outliers(args: Namespace) -> bool:
-    file, family = open_file(args), family_of(args)
+    file = open_file(args)
+    family = family_of(args)
     design = MVNDesign(load_table(file))
     fit = mvnjax.mlest(design, family=family, ridge=args.ridge, engine=args.engine, verbose=is_long(design.data))
     with warnings.catch_warnings(record=True, action="always", category=mvnjax.MVNWarning) as doubts:

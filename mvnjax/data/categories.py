@@ -61,7 +61,8 @@ def factor_of(column: Any) -> Factor:
     """Levels follow the column's declared order, and else a natural one."""
     values = cells(column)
     if values.dtype.kind in "biufmM":
-        seen, codes = values == values, np.full(len(values), -1)
+        seen = values == values
+        codes = np.full(len(values), -1)
         distinct, codes[seen] = np.unique(values[seen], return_inverse=True)
         found = list(distinct) if values.dtype.kind in "mM" else distinct.tolist()
         if values.dtype.kind == "m":  # NumPy's durations pass for integers, and print in their storage unit

@@ -120,7 +120,8 @@ def as_rows(columns: Sequence[Any]) -> np.ndarray:
 
 def choose_columns(labels: list[Hashable], wanted: Sequence[Hashable] | None) -> list[Any]:
     chosen = labels if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
-    have, asked = Counter(labels), Counter(chosen)
+    have = Counter(labels)
+    asked = Counter(chosen)
     if unknown := [label for label in asked if label not in have]:
         raise ValidationError(f"The table has no {named(unknown)}. It has {named(labels)}.")
     if repeated := [label for label in asked if max(have[label], asked[label]) > 1]:

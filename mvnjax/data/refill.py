@@ -53,7 +53,8 @@ def taken(column: Any, rows: np.ndarray) -> Any:
 
 def stacked(tables: Sequence[Any]) -> Any:
     """The tables one below another, with two first columns that number the tables and their rows from 1."""
-    first, labels = tables[0], column_labels(tables[0])
+    first = tables[0]
+    labels = column_labels(tables[0])
     n = len(next(iter(first.values())) if isinstance(first, Mapping) else first)
     numbers = np.indices((len(tables), n)).reshape(2, -1) + 1
     if labels is None:

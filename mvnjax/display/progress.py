@@ -4,7 +4,8 @@ import sys
 from time import perf_counter
 from types import TracebackType
 
-_TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
+_TERMINAL_SECONDS = 0.2
+_LOG_SECONDS = 2.0
 
 
 class Progress:
@@ -14,7 +15,9 @@ class Progress:
     """
 
     def __init__(self, delay: float | None) -> None:
-        self._began, self._delay, self._due = perf_counter(), delay, float("inf")
+        self._began = perf_counter()
+        self._delay = delay
+        self._due = float("inf")
         self._shown = self._latest = ""
         self.topic = ""  # it stands before each iteration
         self._live = delay is not None and sys.stderr.isatty()

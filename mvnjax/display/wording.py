@@ -38,9 +38,11 @@ def _plural(noun: str) -> str:
 
 def issue(notes: Iterable[MVNWarning]) -> tuple[str, ...]:
     """Issue warnings from the line that called into mvnjax, and return their texts to be kept."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     notes = list(notes)
     for note in notes:
         warnings.warn(note, stacklevel=level)

@@ -42,7 +42,8 @@ class _Search(NamedTuple):
 
 
 def _conjugate_gradients(product: Linear, preconditioner: Linear, target: Vector) -> Vector:
-    size, tol = jnp.abs(target).max(), np.finfo(target.dtype).eps ** 0.6
+    size = jnp.abs(target).max()
+    tol = np.finfo(target.dtype).eps ** 0.6
 
     def is_open(search: _Search) -> Array:
         return jnp.abs(search.residual).max() > tol

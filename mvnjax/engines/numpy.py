@@ -69,7 +69,8 @@ def scatter_add(target: Array, places: Array, values: Array) -> Array:
 
 
 def with_row(target: Array, place: Array, row: Array) -> Array:
-    where, result = np.nonzero(place), np.asarray(target)
+    where = np.nonzero(place)
+    result = np.asarray(target)
     result[where] = row[where[:-1]]
     return result
 
@@ -148,7 +149,8 @@ def _by_lapack(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower = np.linalg.cholesky(cov)
         return lower, _invert_lower(lower)
     bordered = np.empty((*cov.shape[:-2], 2 * p, 2 * p))
-    bordered[...], bordered[..., :p, :p] = _border(p), cov
+    bordered[...] = _border(p)
+    bordered[..., :p, :p] = cov
     both = np.linalg.cholesky(bordered)
     return both[..., :p, :p].astype(cov.dtype), both[..., p:, :p].mT.astype(cov.dtype, order="C")
 
@@ -157,7 +159,8 @@ def _invert_lower(lower: np.ndarray) -> np.ndarray:
     """By halves. NumPy has no triangular inverse, and SciPy's takes longer to import than this to run."""
     if lower.shape[-1] <= _FEW_COLUMNS:
         return np.linalg.inv(lower.mT).mT  # an upper triangle needs no pivoting
-    half, inverse = lower.shape[-1] // 2, np.zeros_like(lower)
+    half = lower.shape[-1] // 2
+    inverse = np.zeros_like(lower)
     first = inverse[..., :half, :half] = _invert_lower(lower[..., :half, :half])
     second = inverse[..., half:, half:] = _invert_lower(lower[..., half:, half:])
     inverse[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
@@ -208,7 +211,8 @@ def sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
 def _sweep_by_lapack(triangle: Array, rows: Array, pivots: Array) -> Swept:
     """With K = L₁₁⁻¹ padded with zeros, and W = [−K, K A₁₂], the swept matrix is A₂₂ − WᵀW."""
     row, column, place = _sweep.packing(len(pivots))
-    matrix, is_pivot = triangle.T.take(place, 1), pivots.T[:, None]
+    matrix = triangle.T.take(place, 1)
+    is_pivot = pivots.T[:, None]
     whiten = cholesky(np.where(is_pivot & is_pivot.mT, matrix, np.eye(len(pivots))))[1]
     logdet = -2 * np.log(whiten.diagonal(0, 1, 2)).sum(1)
     whiten = whiten * is_pivot
@@ -221,7 +225,8 @@ def _sweep_by_lapack(triangle: Array, rows: Array, pivots: Array) -> Swept:
 
 def _in_strips(work: Callable[..., tuple[Array, ...]], length: int, *arrays: Array) -> list[Array]:
     """Work on so many lanes at a time, whose temporary arrays then stay in the cache."""
-    lanes, results = arrays[0].shape[-1], list[Array]()
+    lanes = arrays[0].shape[-1]
+    results = list[Array]()
     for at in range(0, lanes, length):
         parts = work(*(array[..., at : at + length] for array in arrays))
         results = results or [np.empty((*part.shape[:-1], lanes), part.dtype) for part in parts]

@@ -222,7 +222,8 @@ def low_median(values: Array, weights: Array) -> Array:
 
 def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """The inverse of a lower triangular matrix, by forward substitution."""
-    identity, lower = jnp.eye(len(lower), dtype=lower.dtype), jnp.asarray(lower)
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    lower = jnp.asarray(lower)
 
     def substitute(j: Array, inverse: jax.Array) -> jax.Array:
         return inverse.at[j].set((identity[j] - dot(lower[j], inverse)) / lower[j, j])
@@ -243,7 +244,8 @@ def _differentiable_sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
 @numpy_rules()
 def _sweep_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Swept, Swept]:
     """The swept matrix S moves by Tᵀ dA T, where T has the rows of −S at pivots and of I elsewhere."""
-    swept, pivots = sweep(*primals), primals[2]
+    swept = sweep(*primals)
+    pivots = primals[2]
     size = len(pivots)
     row, column, place = packing(size)
     transform = jnp.where(pivots[:, None], -take(swept.triangle, place), np.eye(size, dtype=bool)[..., None])

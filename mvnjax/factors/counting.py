@@ -43,7 +43,8 @@ def linked_columns(patterns: np.ndarray, k: int) -> np.ndarray:
         needed = min(k, np.count_nonzero(linked))
         joining = patterns[patterns[:, linked].sum(1) >= needed].any(0) & ~linked
         if not joining.any():  # no single row is enough, but several together may be
-            inside, others = patterns[:, linked].astype(np.float32), np.flatnonzero(~linked)
+            inside = patterns[:, linked].astype(np.float32)
+            others = np.flatnonzero(~linked)
             for part in strips(len(others), inside.shape[1], 64):
                 joining[others[part]] = np.count_nonzero(patterns[:, others[part]].T @ inside, 1) >= needed
         if not joining.any():

@@ -69,7 +69,8 @@ def fit_factors(
         (True, (4, 1))
     """
     table, observed, dtype = as_table(x, weights)
-    (n, p), is_equal = observed.shape, has_equal_noise(noise)
+    n, p = observed.shape
+    is_equal = has_equal_noise(noise)
     most = most_factors(n, p, n * p, is_equal)
     if not is_count(k) or k > most:
         raise ValidationError(

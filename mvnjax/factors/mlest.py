@@ -79,7 +79,8 @@ def solve_factors(
     is_quiet: bool = False,
 ) -> FactorSolution:
     """`mlest_factors` for a table that has been read. If it `is_quiet`, it warns only about the estimate."""
-    is_equal, solver = has_equal_noise(noise), EM(tol, max_iter)
+    is_equal = has_equal_noise(noise)
+    solver = EM(tol, max_iter)
     check_rotation(rotation)
     if not (is_auto(k) or is_count(k)):
         raise ValidationError(f"k must be a whole number from 1 up, or 'auto', but got {k!r}.")
@@ -90,14 +91,16 @@ def solve_factors(
     with Backend().running() as engine, Progress(0 if verbose else None) as progress:
         sample = Sample.of_rows(table, weights, passing_through=True)
         sizes = counting_sizes(sample.table.values)
-        model, most = FactorModel(1 if is_auto(k) else int(k), is_equal), most_factors(*sizes, is_equal)
+        model = FactorModel(1 if is_auto(k) else int(k), is_equal)
+        most = most_factors(*sizes, is_equal)
         if model.k > most:
             raise ValidationError(_too_many(*sizes, most))
         problem = cast(FactorProblem, problem_of(engine, sample, model))
         if is_auto(k):
             estimate, bics = lowest_bic(problem, most, solver, starts, progress)
         else:
-            estimate, bics = highest_maximum(problem, solver, starts, progress), {}
+            estimate = highest_maximum(problem, solver, starts, progress)
+            bics = {}
         notes = ([] if is_quiet else _about_table(sample, estimate.model.k)) + diagnose(sample, estimate)
     return FactorSolution(table, estimate, sample.counts, float(problem.weight), rotation, bics, issue(notes))
 
@@ -113,7 +116,8 @@ def _too_many(n: int, p: int, cells: int, most: int) -> str:
 
 
 def _about_table(sample: Sample, k: int) -> list[MVNWarning]:
-    notes, is_empty = [], sample.counts == 0
+    notes = []
+    is_empty = sample.counts == 0
     if constant := list(compress(sample.columns, ~sample.varies & ~is_empty)):
         notes.append(
             f"Only one distinct value is observed in {named(constant)}. It gets no loadings, and fills the holes."

@@ -74,7 +74,8 @@ class FactorModel(Model):
         return Reading(needs_rows=True, by_pattern=False)
 
     def problem(self, blocks: PatternBlocks) -> "FactorProblem":
-        rows, columns = blocks.rows(), blocks.columns
+        rows = blocks.rows()
+        columns = blocks.columns
         varies = columns.variances > 0
         present = indicator(rows.observed & varies, blocks.dtype)
         weights = namespace(rows.values, rows.weights).where(present.any(1), rows.weights, 0)
@@ -166,7 +167,8 @@ class FactorProblem(Problem):
         return (self.k + 2) ** 2 * (self.values.size / 10 + 10 * sum(self.values.shape))
 
     def standardised(self, given: FactorDistribution) -> FactorParameters:
-        xp, columns = namespace(*given), self.columns
+        xp = namespace(*given)
+        columns = self.columns
         coefficients = xp.vstack([given.loadings.T, given.mean - columns.center]) / columns.scale
         noise = given.noise / columns.scale**2 / self.noise_unit
         return FactorParameters(xp.where(self.varies, coefficients, 0), xp.where(self.varies, noise, noise.max()))
@@ -175,7 +177,8 @@ class FactorProblem(Problem):
         return given or FactorParameters(*principal_start(self, LEAST_NOISE))
 
     def unevaluated(self, parameters: FactorParameters) -> FactorPoint:
-        xp, noise = namespace(*parameters), parameters.noise
+        xp = namespace(*parameters)
+        noise = parameters.noise
         zero = 0 * noise[0]
         whiten = xp.zeros((self.k + 1, self.k + 1, self.p), self.dtype)
         descent = xp.zeros(self.move_size, self.dtype)
@@ -183,7 +186,8 @@ class FactorProblem(Problem):
 
     def objective(self, coefficients: Array, noise: Array) -> tuple[Float[Array, ""], Scores]:
         """Minus the log likelihood per row. The terms under Ψ alone need only each column's mean and variance."""
-        columns, psi = self.columns, noise * self.noise_unit
+        columns = self.columns
+        psi = noise * self.noise_unit
         scores = ColumnTerms.of(coefficients, psi).scores(self.values, self.present)
         squares = columns.variances + (columns.means[0] - coefficients[-1]) ** 2
         independent = inner(self.share, namespace(psi).log(psi) + squares / psi)
@@ -194,7 +198,8 @@ class FactorProblem(Problem):
         engine = engine_of(coefficients, self.values)
         k = self.k
         psi = noise * self.noise_unit
-        xp, (row, column, place) = engine.xp, packing(k + 1)
+        xp = engine.xp
+        row, column, place = packing(k + 1)
         objective, scores = self.objective(coefficients, noise)
 
         shares = self.weights / self.weight
@@ -280,9 +285,11 @@ class FactorProblem(Problem):
         engine = engine_of(*point, move)
         k = self.k
         by_coefficients, by_scores, by_noise = self.split(move)
-        xp, sd = engine.xp, (point.noise * self.noise_unit) ** 0.5 * self.varies
+        xp = engine.xp
+        sd = (point.noise * self.noise_unit) ** 0.5 * self.varies
         coefficients = point.coefficients + sd * _each_times(point.whiten.swapaxes(0, 1), by_coefficients)
-        loadings, shift = coefficients[:k], by_scores[k]
+        loadings = coefficients[:k]
+        shift = by_scores[k]
         excess = (by_scores[:k] + by_scores[:k].T) / 2**0.5
         root = engine.cholesky(np.eye(k, dtype=self.dtype) + excess - outer(shift))[0]
         coefficients = xp.concatenate([dot(root.T, loadings), (coefficients[k] + dot(shift, loadings))[None]])
@@ -293,7 +300,8 @@ class FactorProblem(Problem):
         return FactorParameters(coefficients, xp.where(is_bound, self._least_noise, noise))
 
     def largest_move(self, point: FactorPoint) -> Float[Array, ""]:
-        ahead, point = self.after(point, point.descent), constant(point)
+        ahead = self.after(point, point.descent)
+        point = constant(point)
         by_noise = magnitude(ahead.noise - point.noise) * self.noise_unit * self.varies
         return namespace(by_noise).maximum(magnitude(ahead.coefficients - point.coefficients).max(), by_noise.max())
 
@@ -320,9 +328,11 @@ class FactorProblem(Problem):
         """WᵀΨ⁻¹W is diagonal and falling, and each factor's largest loading is positive: in standard deviations, unless
         the noise is equal. A column that does not vary has no loadings and no noise, and an empty one the mean NaN."""
         coefficients, noise = top.parameters
-        engine, columns = engine_of(coefficients), self.columns
+        engine = engine_of(coefficients)
+        columns = self.columns
         psi = noise * self.noise_unit
-        loadings, mean = coefficients[:-1], coefficients[-1]
+        loadings = coefficients[:-1]
+        mean = coefficients[-1]
         loadings = dot(loadings.T, engine.eigh(dot(loadings / psi, loadings.T))[1])
         units = self.noise_unit if self.has_equal_noise else (loadings**2).sum(1) + psi
         loadings = loadings * signs(loadings / units[:, None] ** 0.5) * columns.scale[:, None]

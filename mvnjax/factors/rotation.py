@@ -6,7 +6,8 @@ from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import Shaped, magnitude, ratio
 from mvnjax.errors import ValidationError
 
-_PROMAX_POWER, _MOST_SWEEPS = 4, 10_000
+_PROMAX_POWER = 4
+_MOST_SWEEPS = 10_000
 
 
 def signs(loadings: Shaped) -> Shaped:
@@ -37,7 +38,8 @@ def varimax(loadings: np.ndarray) -> np.ndarray:
     Each sweep turns every pair of factors by its best angle, a quarter of that of Σ (v − v̄)², where v = (x + iy)².
     """
     lengths = np.linalg.norm(loadings, axis=1)
-    p, k = np.count_nonzero(lengths), loadings.shape[1]
+    p = np.count_nonzero(lengths)
+    k = loadings.shape[1]
     both = np.hstack([loadings[lengths > 0].T / lengths[lengths > 0], np.eye(k)])  # Tᵀ turns with the loadings
     for _ in range(_MOST_SWEEPS):
         largest = 0.0
@@ -47,7 +49,9 @@ def varimax(loadings: np.ndarray) -> np.ndarray:
             spread = ((squares - squares.mean()) ** 2).mean()
             angle = np.angle(spread) / 4 if abs(spread) > 1e-12 else 0.0
             plane *= np.exp(-1j * angle)
-            both[i], both[j], largest = plane.real, plane.imag, max(largest, abs(angle))
+            both[i] = plane.real
+            both[j] = plane.imag
+            largest = max(largest, abs(angle))
         if largest < 1e-11:
             break
     return both[:, p:].T

@@ -66,7 +66,8 @@ class FactorDistribution(NamedTuple):
     def log_densities(self, x: np.ndarray) -> np.ndarray:
         """Of each row's observed cells, with the 2π term."""
         constants = np.log(2 * np.pi * self.noise, where=self.noise > 0, out=np.zeros(len(self.noise)))
-        deviances, factors = np.empty(len(x)), ratio(self._factors, np.sqrt(self.noise))
+        deviances = np.empty(len(x))
+        factors = ratio(self._factors, np.sqrt(self.noise))
         for rows, residual, found in self._conditioned(x):
             observed = ~np.isnan(x[rows])
             unexplained = (residual - found.mean.T @ factors) * observed  # its squares do not cancel, as bᵀz would
@@ -76,7 +77,8 @@ class FactorDistribution(NamedTuple):
 
     def _conditioned(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray, Scores]]:
         """Strip by strip: the residuals in standard deviations of the noise, and the scores."""
-        p, sd = len(self.mean), np.sqrt(self.noise)
+        p = len(self.mean)
+        sd = np.sqrt(self.noise)
         terms = ColumnTerms.of(np.vstack([ratio(self._factors, sd), np.zeros(p)]), np.ones(p))
         for rows in strips(len(x), p, _FEWEST_ROWS):
             present = ~np.isnan(x[rows]) & (sd > 0)

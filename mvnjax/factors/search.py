@@ -53,7 +53,8 @@ def lowest_bic(
         model = replace(problem.model, k=k)
         return highest_maximum(replace(problem, model=model), solver, starts, progress) if k else _independent(problem)
 
-    n, p = float(problem.weight), int(problem.varies.sum())
+    n = float(problem.weight)
+    p = int(problem.varies.sum())
     if problem.has_equal_noise and problem.present[problem.weights > 0][:, problem.varies].all():
         root = problem.values * problem.columns.scale * np.sqrt(problem.weights / n)[:, None]
         bics = bics_of_components(np.linalg.svd(root[:, problem.varies], compute_uv=False) ** 2, n, p, most)

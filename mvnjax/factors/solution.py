@@ -186,7 +186,8 @@ class FactorSolution(Scored, Stored, Reported):
     def _shares(self) -> np.ndarray:
         """Of the total variance that each factor explains; of the standardised columns' for diagonal noise."""
         if self.noise == "equal":
-            loadings, total = self.loadings, self._model.variances().sum()
+            loadings = self.loadings
+            total = self._model.variances().sum()
         else:
             loadings = self.standardised_loadings
             total = np.count_nonzero(self.noise_variances)
@@ -227,7 +228,8 @@ class FactorSolution(Scored, Stored, Reported):
         return Report(title, facts | self._fit_facts(), grids, notes * (self.p > _MOST_SHOWN), self.warnings)
 
     def _loadings_grid(self) -> Grid:
-        sd, loadings = self.standard_deviations, self.standardised_loadings
+        sd = self.standard_deviations
+        loadings = self.standardised_loadings
         uniqueness = np.where(sd > 0, ratio(self.noise_variances, sd**2), np.nan)
         rows = [
             [self.columns[j], number(self.muhat[j], sd[j]), number(sd[j])]

@@ -39,8 +39,10 @@ class FactorData(Protocol):
 
 def principal_start(data: FactorData, least_noise: float) -> tuple[Float[Array, "k+1 p"], Float[Array, " p"]]:
     """The leading principal components of the table with means in its holes, and the variance that they leave."""
-    xp, k = engine_of(data.values).xp, data.k
-    unit, variances = data.noise_unit, data.columns.variances
+    xp = engine_of(data.values).xp
+    k = data.k
+    unit = data.noise_unit
+    variances = data.columns.variances
     values, axes = _leading_axes(data, data.values, unit, k + 1)
     loadings = axes[:k] * xp.sqrt(values[:k, None] * unit)
     left = (variances - (loadings**2).sum(0)) / unit
@@ -66,7 +68,8 @@ def with_missed_factor(data: FactorData, coefficients: Array, psi: Array) -> Flo
     values, axes = _leading_axes(data, residuals, psi, 1)
     missed = axes[0] * xp.sqrt(xp.maximum(values[0] - 1, 0) * psi)
 
-    loadings, mean = coefficients[:-1], coefficients[-1:]
+    loadings = coefficients[:-1]
+    mean = coefficients[-1:]
     weakest = engine.eigh(dot(loadings / psi, loadings.T))[1][:, -1:]
     weakest_there = engine.eigh(dot(loadings * axes[0] ** 2 / psi, loadings.T))[1][:, -1:]
     trials = loadings + weakest * (missed - dot(weakest.T, loadings)), loadings + weakest_there * missed
@@ -80,7 +83,8 @@ def _leading_axes(
 
     They come from subspace iteration (Halko, Martinsson and Tropp 2011).
     """
-    engine, p = engine_of(cells), cells.shape[1]
+    engine = engine_of(cells)
+    p = cells.shape[1]
     gain = ratio((data.share > 0) / unit**0.5, data.share**0.5)  # it undoes what the holes take from a variance
 
     def refine(step: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:

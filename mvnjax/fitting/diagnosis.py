@@ -12,7 +12,8 @@ def diagnose(sample: Sample, estimate: Estimate, regularize: bool = True) -> lis
 
     Without `regularize`, a singular covariance is an error.
     """
-    model, parameters = estimate.model, estimate.parameters
+    model = estimate.model
+    parameters = estimate.parameters
     notes = list(estimate.notes)
     if open_question := model.unidentified(sample):
         notes.append(MVNWarning(open_question))

@@ -35,7 +35,8 @@ def climb(
 
 def estimate_at(problem: Problem, state: State, logliks: np.ndarray, info: dict[str, str]) -> Estimate:
     """The record of a last state on the host, and of the standardised log likelihoods that led there."""
-    point, jacobian = state.point, problem.columns.log_jacobian()
+    point = state.point
+    jacobian = problem.columns.log_jacobian()
     return Estimate(
         problem.model,
         map_arrays(lambda array: np.asarray(array)[()], problem.in_units(problem.maximum(point))),

@@ -26,7 +26,8 @@ def choose_backend(
         return Backend("xla", _platform(backend, sample))
     if not fits:
         return Backend()
-    costs, passes = PassCosts.of(sample.runs), fits * _expected_passes(sample)
+    costs = PassCosts.of(sample.runs)
+    passes = fits * _expected_passes(sample)
     on_numpy = passes * min(costs.pooled, costs.by_pattern)
     if backend == "auto" and on_numpy > _XLA_START:
         platform = _platform(backend, sample)

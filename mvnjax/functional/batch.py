@@ -65,7 +65,8 @@ def fit_batch(
     needs_xla = "A mesh" if mesh is not None else None if solver.runs_on_numpy else type(solver).__name__
     check_engine(engine, needs_xla)
     batch = _as_batch(datasets, weights)
-    count, p = len(batch.lengths), batch.p
+    count = len(batch.lengths)
+    p = batch.p
     needed = 2 * count * p * (p + 1) + solver.floats_needed(p, 1)
     require_memory(needed, f"Fitting {count:,} tables of {p:,} columns", "Fit fewer at a time.")
     if engine == "auto":

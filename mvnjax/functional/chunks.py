@@ -60,7 +60,10 @@ class Worker(Protocol):
 
 def fit_all(task: Task, worker: Worker, progress: bool) -> Outcome:
     """The fits in the order of the tables."""
-    count, done, places, parts = len(task.batch.lengths), 0, [], []
+    count = len(task.batch.lengths)
+    done = 0
+    places = []
+    parts = []
     with Progress(0 if progress else None) as shown:
         for numbers, fits in _as_they_finish(task, worker):
             places.append(numbers)
@@ -85,7 +88,8 @@ def _as_they_finish(task: Task, worker: Worker) -> Iterator[tuple[np.ndarray, Ou
     while len(left):
         longest = max(int(lengths[left[0]]), 1)
         similar = lengths[left] >= (longest // 4 if longest > 128 else 0)
-        n, rough = worker.padded_length(longest), []
+        n = worker.padded_length(longest)
+        rough = []
         for numbers, fits in _in_rounds(worker, left[similar], n):
             is_rough = np.asarray(fits.inflation > _THIN) & (task.rows_read(n) < n)
             rough += numbers[is_rough].tolist()
@@ -115,7 +119,8 @@ class NumPyWorker(NamedTuple):
     task: Task
 
     def chunk_size(self, n: int) -> int:
-        batch, p = self.task.batch, self.task.batch.p
+        batch = self.task.batch
+        p = self.task.batch.p
         floats = self.task.rows_read(n) * p * max(1, p // 32) + self.task.solver.floats_needed(p, batch.n_classes) // 8
         size = min(_CHUNK_FLOATS // floats, _READ_ONCE // (n * p))
         return size if size > 1 else 0
@@ -124,7 +129,8 @@ class NumPyWorker(NamedTuple):
         return n
 
     def alone(self, number: int) -> Outcome:
-        batch, model = self.task.batch, self.task.model.select(number)
+        batch = self.task.batch
+        model = self.task.model.select(number)
         table = batch.table(number)
         if table.weights is not None and table.weights.any() and is_sound(table, ~np.isnan(table.values)):
             table = table.select(table.weights > 0)
@@ -133,7 +139,8 @@ class NumPyWorker(NamedTuple):
         return solve(self.task.solver, problem, start and problem.standardised(start)).outcome(problem)
 
     def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
-        batch, model = self.task.batch, self.task.model.select(numbers)
+        batch = self.task.batch
+        model = self.task.model.select(numbers)
         tables = batch.stacked(numbers, max(1, batch.lengths[numbers].max()))
         start = self.task.start(numbers)
         problem = model.problem(build_blocks(NUMPY, tables, model.reading, batch.n_classes))

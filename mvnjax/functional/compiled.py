@@ -28,7 +28,8 @@ class XLAWorker(NamedTuple):
     mesh: Mesh | None
 
     def chunk_size(self, n: int) -> int:
-        n, p = max(n, 1), self.task.batch.p
+        n = max(n, 1)
+        p = self.task.batch.p
         if n * lane_cost(p, 1) > _ALONE:
             return 0
         strip = traced_layout(self.task.rows_read(n), p, 1, False, True).lanes
@@ -41,7 +42,8 @@ class XLAWorker(NamedTuple):
         return 8 * padded_count(-(-n // 8)) if isinstance(self.task.batch.tables, list) else n
 
     def alone(self, number: int) -> Outcome:
-        task, table = self.task, self.task.batch.table(number)
+        task = self.task
+        table = self.task.batch.table(number)
         with jax.default_device(None if self.mesh is None else self.mesh.devices.flat[number % self.mesh.size]):
             model = task.model.select(number)
             values = table.values + table.offset
@@ -49,7 +51,8 @@ class XLAWorker(NamedTuple):
             return xla.compile(maximise)(task.solver, model, blocks, task.start(number))
 
     def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
-        task, width = self.task, max(self.chunk_size(n), self._n_devices)
+        task = self.task
+        width = max(self.chunk_size(n), self._n_devices)
         padded = np.resize(numbers, width)
         values, weights, classes, offset = task.batch.stacked(padded, n)
         np.asarray(weights)[len(numbers) :] = 0  # a copy with no weight ends at once

@@ -133,7 +133,8 @@ def conditional_sample(
     if (nu := as_nu(nu)) is None:
         return drawn
     # Given its observed cells a row is t on ν + k df: the normal's spread times the root of (ν + d) / χ².
-    terms, is_normal = rows.terms(mean, cov, values), jnp.isinf(nu)
+    terms = rows.terms(mean, cov, values)
+    is_normal = jnp.isinf(nu)
     finite = jnp.where(is_normal, 1, nu).astype(rows.dtype)
     squares = jax.random.chisquare(jax.random.fold_in(key, 1), finite + rows.counts(), dtype=rows.dtype)
     spread = jnp.where(is_normal, 1, jnp.sqrt((finite + terms.distance) / squares))
@@ -161,7 +162,8 @@ def class_log_probabilities(mean: ArrayLike, cov: ArrayLike, priors: ArrayLike, 
     """
     conditioner, values = _conditioner("class_log_probabilities", x)
     means, covs, shares = (as_floats(array, conditioner.dtype) for array in (mean, cov, priors))
-    count, p = shares.shape, values.shape[1]
+    count = shares.shape
+    p = values.shape[1]
     if len(count) != 1 or means.shape != (*count, p) or covs.shape not in ((p, p), (*count, p, p)):
         raise ValidationError(
             f"These data need a (G, {p}) mean, a ({p}, {p}) or (G, {p}, {p}) cov and (G,) priors, "

@@ -74,7 +74,9 @@ def prepare_chunks(chunks: Iterable[ArrayLike], *, mesh: Mesh | None = None) -> 
         >>> mvnjax.mlest(blocks).muhat.round(2)
         array([14.72, 49.33])
     """
-    sums, p, dtype = None, 0, np.dtype(np.float32)
+    sums = None
+    p = 0
+    dtype = np.dtype(np.float32)
     for number, chunk in enumerate(chunks):
         chunk = _as_array(chunk)
         if chunk.ndim != 2 or not is_real(chunk.dtype) or (p and chunk.shape[1] != p):
@@ -84,7 +86,8 @@ def prepare_chunks(chunks: Iterable[ArrayLike], *, mesh: Mesh | None = None) -> 
             )
         if np.isinf(chunk).any():
             raise ValidationError(f"Chunk {number} has infinite values. Replace them with NaN, or correct them.")
-        p, dtype = chunk.shape[1], np.promote_types(dtype, float_dtype(chunk.dtype))
+        p = chunk.shape[1]
+        dtype = np.promote_types(dtype, float_dtype(chunk.dtype))
         if chunk.size:
             sums = sums or Accumulator(p)
             sums.add(chunk)

@@ -32,7 +32,8 @@ class Fits(Stored, Tree):
 
     def __getitem__(self, index: Any) -> Self:
         """One fit of a batch, or several by a slice, a mask or an array of positions."""
-        count, indices = len(self), index if isinstance(index, tuple) else (index,)
+        count = len(self)
+        indices = index if isinstance(index, tuple) else (index,)
         if len(indices) > self.code.ndim or isinstance(indices[0], Integral) and not -count <= int(indices[0]) < count:
             raise IndexError(f"A batch of shape {self.code.shape} has no fit {index}.")
         xp = engine_of(self.code, *(part for part in indices if not on_host(part))).xp
@@ -43,7 +44,8 @@ class Fits(Stored, Tree):
         """Whether every array is equal."""
         if type(other) is not type(self):
             return False
-        mine, theirs = leaves(self), leaves(other)
+        mine = leaves(self)
+        theirs = leaves(other)
         if len(mine) != len(theirs):
             return False
         xp = engine_of(*mine, *theirs).xp
@@ -100,7 +102,8 @@ class Fit(Fits):
 
 def as_fit(model: NormalModel, found: Outcome, is_grouped: bool) -> Fit:
     """The public form of one outcome, or of a batch of them."""
-    estimate, xp = found.parameters, namespace(found.loglik)
+    estimate = found.parameters
+    xp = namespace(found.loglik)
     return Fit(
         estimate.mean if is_grouped else estimate.mean[..., 0, :],
         estimate.cov,

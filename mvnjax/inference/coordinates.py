@@ -26,7 +26,8 @@ def class_scale(blocks: PatternBlocks, ridge: Number) -> Float[Array, " q"]:
 
 def unwhiten(moves: Float[Array, "q k"], lower: Float[Array, "p p"]) -> Float[Array, "q k"]:
     """With Σ = LLᵀ, the whitened changes a of a mean and A of Σ are La and LALᵀ."""
-    xp, p = engine_of(moves, lower).xp, len(lower)
+    xp = engine_of(moves, lower).xp
+    p = len(lower)
     row, column, place = packing(p)
     whitened_means = moves[: -len(row)]
     by_class = whitened_means.reshape(len(whitened_means) // p, p, moves.shape[1])

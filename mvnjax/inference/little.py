@@ -37,7 +37,8 @@ def chi_square_tail(value: float, df: int) -> float:
     """
     if not value > 0:
         return 1.0 if value <= 0 else math.nan
-    half, powers = value / 2, np.arange(df / 2 - 1, -0.5, -1)
+    half = value / 2
+    powers = np.arange(df / 2 - 1, -0.5, -1)
     first = (df / 2) * math.log(half) - half - math.lgamma(df / 2 + 1)
     terms = np.exp(first + np.log((powers + 1) / half).cumsum())
     return min(1.0, float(terms.sum()) + df % 2 * math.erfc(half**0.5))
@@ -47,7 +48,8 @@ def _pseudo_distances(
     gaps: np.ndarray, observed: np.ndarray, rho: np.ndarray, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pattern's distance over the directions within the threshold, and whether any is beyond it."""
-    distances, deficient = [], []
+    distances = []
+    deficient = []
     step = max(1, _ENTRIES_AT_ONCE // rho.size)
     for at in range(0, len(gaps), step):
         seen = observed[at : at + step]

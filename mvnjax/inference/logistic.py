@@ -36,7 +36,8 @@ def fit_logistic(x: np.ndarray, codes: np.ndarray, weights: np.ndarray, start: n
             return (flat - step).reshape(k, d)
         while (trial := evaluate(flat - step))[0] > value:
             step /= 2
-        flat, (value, gradient, shares) = flat - step, trial
+        flat = flat - step
+        value, gradient, shares = trial
     return flat.reshape(k, d)
 
 

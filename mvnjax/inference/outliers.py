@@ -32,7 +32,8 @@ def judge_rows(estimate: Distribution, ridge: float, fitted: Sample, x: np.ndarr
     from scipy.special import fdtrc, fdtri
 
     distance, count = _distances(estimate, x)
-    bulk, share = fitted.table, fitted.counts.mean() / fitted.n
+    bulk = fitted.table
+    share = fitted.counts.mean() / fitted.n
     if fitted.rows is None:
         n_rows = fitted.n
     else:

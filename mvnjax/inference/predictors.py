@@ -21,7 +21,8 @@ class Differences(NamedTuple):
 def mean_differences(values: np.ndarray, predicts: np.ndarray) -> Differences:
     """`predicts` says which columns may be predictors."""
     missing = np.isnan(values)
-    seen, counts = (~missing).astype(float), (~missing).sum(0)
+    seen = (~missing).astype(float)
+    counts = (~missing).sum(0)
     centred = np.where(missing, 0, values - np.fmax.reduce(values))
     centred -= seen * np.nan_to_num(centred.sum(0) / counts)
     sizes = missing.T @ seen

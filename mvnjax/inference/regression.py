@@ -12,12 +12,14 @@ def regression(
 
     `root` times its transpose is the covariance of the means and of Σ's lower triangle.
     """
-    p, sd = len(mean), np.sqrt(np.diagonal(cov)[x])[:, None]
+    p = len(mean)
+    sd = np.sqrt(np.diagonal(cov)[x])[:, None]
 
     def solve(right: np.ndarray) -> np.ndarray:
         return np.linalg.solve(cov[np.ix_(x, x)] / sd / sd.T, right / sd) / sd
 
-    slopes, entries = solve(cov[x, y, None])[:, 0], p + packing(p).place
+    slopes = solve(cov[x, y, None])[:, 0]
+    entries = p + packing(p).place
     moved = solve(np.array([root[entries[j, y]] - slopes @ root[entries[j, x]] for j in x]))
     moves = np.vstack([root[y] - slopes @ root[x] - mean[x] @ moved, moved])
     return np.concatenate([[mean[y] - slopes @ mean[x]], slopes]), moves @ moves.T

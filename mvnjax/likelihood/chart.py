@@ -30,7 +30,8 @@ class WhitenedChart:
         return self._whitened(residual, excess), others
 
     def response(self, push: Move, found: Any, change: Any) -> Maximum:
-        problem, normal = self._problem, self._normal
+        problem = self._problem
+        normal = self._normal
         # The linearised pass keeps each pattern's inverse, so a product with the information inverts nothing.
         tangent = jax.linearize(lambda at: _unwhitened_slope(problem, factor(*at)), Moments(normal.mean, normal.cov))[1]
         # Without a prior, covariances that no row observes have no slope. A penalty holds them where they are.
@@ -53,13 +54,15 @@ class WhitenedChart:
         return Maximum(step, loglik, jax.tree.map(jnp.add, profiled, more_profiled))
 
     def _whitened(self, residual: Array, excess: Array) -> Move:
-        problem, whiten = self._problem, self._normal.whiten
+        problem = self._problem
+        whiten = self._normal.whiten
         half = dot(jnp.vstack([residual / problem.root_share, excess]), whiten.T)
         move = as_move(half[: -problem.p], dot(whiten, half[-problem.p :]))
         return move / jnp.where(self._converged, problem.weight, 1)
 
     def _unwhitened(self, move: Move) -> Moments:
-        problem, lower = self._problem, self._normal.lower
+        problem = self._problem
+        lower = self._normal.lower
         shift, change = problem.split(move)
         half = dot(jnp.vstack([shift / problem.root_share, (change + change.T) / 2]), lower.T)
         return Moments(half[: -problem.p], dot(lower, half[-problem.p :]))

@@ -78,7 +78,8 @@ def _by_lane(array: Float[Array, "*k problems"], lanes: int) -> Float[Array, "*k
 
 def _residual(normal: Normal, block: Block) -> Float[Array, "p depth lanes"]:
     """0 in the missing cells."""
-    (n_classes, p), shape = normal.mean.shape[-2:], block.values.shape
+    n_classes, p = normal.mean.shape[-2:]
+    shape = block.values.shape
     if n_classes > 1:
         membership = one_hot(block.classes.ravel(), n_classes).astype(normal.mean.dtype)
         residual = block.values - _times(normal.mean.mT, membership.reshape(-1, *shape[1:]))
@@ -93,7 +94,8 @@ def sweep_observed(
     cov: Float[Array, "*B p p"], rows: Float[Array, "depth p lanes"], observed: Bool[Array, "p lanes"]
 ) -> Swept:
     """All of Σ, bordered by the rows, swept on each lane's observed columns: p³ for a lane, and no indexing by it."""
-    engine, (p, lanes) = engine_of(cov, rows, observed), observed.shape
+    engine = engine_of(cov, rows, observed)
+    p, lanes = observed.shape
     row, column, _ = packing(p)
     triangle = engine.take(cov.reshape(-1, p * p).T, row * p + column)
     return engine.sweep(_by_lane(triangle, lanes), rows, observed)
@@ -101,7 +103,9 @@ def sweep_observed(
 
 def _by_full_sweep(engine: Engine, normal: Normal, block: Block, residual: Array, keep: Keep) -> Conditioned:
     """The careful form, which does not start from an inverse."""
-    xp, take, problems = engine.xp, engine.take, normal.cov.shape[:-2]
+    xp = engine.xp
+    take = engine.take
+    problems = normal.cov.shape[:-2]
     row, column, place = packing(len(residual))
     swept = sweep_observed(normal.cov, residual.swapaxes(0, 1), block.observed)
     solved = swept.rows.swapaxes(0, 1)
@@ -134,9 +138,11 @@ def _missing_side(
     engine: Engine, normal: Normal, block: Block, residual: Array, keep: Keep, kernel: Kernel, distances: bool
 ) -> Conditioned:
     """Invert Ω_MM: m³ per pattern. With g = Ωr and C = Ω_MM⁻¹, the missing cells expect −C g_M."""
-    xp, (p, _, n_lanes) = engine.xp, residual.shape
+    xp = engine.xp
+    p, _, n_lanes = residual.shape
     shape = {"sum": normal.cov.shape, "variances": (p, n_lanes), "matrices": (p * (p + 1) // 2, n_lanes)}.get(keep, ())
-    gradient, filled = _times(normal.precision, residual), residual
+    gradient = _times(normal.precision, residual)
+    filled = residual
     logdet = xp.zeros(n_lanes, residual.dtype)
     cov = xp.zeros(shape, residual.dtype)
     for lanes in _groups(engine, block, kernel):
@@ -164,7 +170,10 @@ def _observed_side(
     """Invert Σ_OO: (p − m)³ per pattern. With P that inverse, a row expects ΣPr with covariance Σ − ΣPΣ."""
     if keep in ("variances", "matrices"):  # these would cost p² times the width
         return _by_full_sweep(engine, normal, block, residual, keep)
-    xp, dot, p, lower = engine.xp, engine.dot, len(residual), normal.lower
+    xp = engine.xp
+    dot = engine.dot
+    p = len(residual)
+    lower = normal.lower
     (lanes,) = _groups(engine, block, kernel)
     inverse, solution, logdet = _solve(engine, normal.cov, residual, lanes)
     gradient = engine.scatter_add(xp.zeros(residual.shape, residual.dtype), lanes.cells, solution)

@@ -59,7 +59,8 @@ class Point(NamedTuple):
     profiled: Any = ()  # as in `Sums`
 
     def gradient_norm(self) -> Float[Array, "*B"]:
-        shift, excess = flat(self.shift), flat(self.excess)
+        shift = flat(self.shift)
+        excess = flat(self.excess)
         return (inner(shift, shift) + inner(excess, excess) / 2) ** 0.5
 
 
@@ -113,7 +114,8 @@ class NormalProblem(Problem):
 
     @classmethod
     def of(cls, model: NormalModel, blocks: PatternBlocks, is_valid: Truth = True) -> "NormalProblem":
-        columns, ridge = blocks.columns, model.ridge
+        columns = blocks.columns
+        ridge = model.ridge
         weight = columns.class_weights.sum(-1) + ridge
         counts = flat(columns.counts)
         share = ratio(columns.class_weights, lifted(weight))
@@ -153,7 +155,8 @@ class NormalProblem(Problem):
     def may_be_unbounded(self) -> Truth:
         """Complete rows that span every direction keep Σ from a singular matrix, and so does a ridge that is felt."""
         values, observed, weights, classes = self.rows()
-        engine, n_classes = engine_of(values, weights), self.root_share.shape[-2]
+        engine = engine_of(values, weights)
+        n_classes = self.root_share.shape[-2]
         weights = weights * observed.all(-1)
         membership = one_hot(classes, n_classes) * weights[..., None, :]
         sums = dot(membership, values)
@@ -210,7 +213,8 @@ class NormalProblem(Problem):
         A missing cell says nothing of one whitened direction, its column of L⁻¹. Along it, E lengthens a step by the
         ratio of missing to observed information.
         """
-        p, whiten = self.p, point.whiten
+        p = self.p
+        whiten = point.whiten
         ratios = ratio(self.missing_ratio, engine_of(whiten).add_products(*[whiten.swapaxes(0, -2)] * 2))
         lengthening = dot(whiten * ratios[..., None, :], whiten.mT)
 

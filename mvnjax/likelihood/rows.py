@@ -59,7 +59,8 @@ class Conditioner:
 
     def log_densities(self, mean: Array, cov: Array, x: Array, nu: Number | None = None) -> Float[Array, " n"]:
         """Of each row's observed cells. With `nu` it is the t's, and `cov` is its scatter."""
-        terms, counts = self.terms(mean, cov, x), self.counts()
+        terms = self.terms(mean, cov, x)
+        counts = self.counts()
         shared = -(terms.logdet + counts * math.log(2 * math.pi)) / 2
         if nu is None:
             return shared - terms.distance / 2
@@ -85,7 +86,8 @@ class Conditioner:
 
     def _stack(self, x: Array, center: Array, sd: Array) -> Stack:
         values = namespace(self._observed, x, center).where(self._observed, x - center, 0) / sd
-        n, dtype = len(x), self.dtype
+        n = len(x)
+        dtype = self.dtype
         rows = Rows(values.astype(dtype, copy=False), self._observed, np.ones(n, dtype), np.zeros(n, np.int32))
         return self._placement.fill(rows)
 

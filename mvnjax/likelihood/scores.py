@@ -37,7 +37,8 @@ class ColumnTerms(NamedTuple):
 
     def scores(self, values: Float[Array, "n p"], present: Float[Array, "n p"]) -> Scores:
         """Where a cell is missing, both its value and `present` are 0."""
-        engine, k = engine_of(values, present, *self), len(self.gains)
+        engine = engine_of(values, present, *self)
+        k = len(self.gains)
         row, column, _ = packing(k)
         sums = engine.dot(self.products, present.T)
         precision = sums[:-k] + (row == column)[:, None]

@@ -48,7 +48,8 @@ def safe_start(cov: Array, least_variance: Number = 1e-4) -> Array:
 
     A start near a singular matrix could lie beyond the interior maximum.
     """
-    xp, cholesky = namespace(cov), engine_of(cov).cholesky
+    xp = namespace(cov)
+    cholesky = engine_of(cov).cholesky
     variances = diagonal_matrix(xp.maximum(diagonal(cov), least_variance))
     safe = xp.isfinite(cholesky(cov - _SAFE_EIGENVALUE * variances)[1][..., -1:, -1:])
     return xp.where(safe, cov, variances)

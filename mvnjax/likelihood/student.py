@@ -139,7 +139,8 @@ class StudentProblem(NormalProblem):
 
     def sums(self, normal: Normal) -> Sums:
         """The rows wait for their weights until the best ν for their distances is known."""
-        xp, nu = namespace(normal.cov), self.model.nu
+        xp = namespace(normal.cov)
+        nu = self.model.nu
         *problems, n_classes, p = normal.mean.shape
         covs, by_count, residual, *by_row = self.blocks.stack.each(_conditioned_rows, normal)
         distance, logdet, count, weights, classes = (part.reshape(*problems, -1) for part in by_row)
@@ -149,7 +150,8 @@ class StudentProblem(NormalProblem):
 
         scaled = weights * row_weight(distance + lifted(offset), count, lifted(tail))
         total, scatter = weighted_sums(residual.reshape(*problems, -1, p).mT, scaled, classes, n_classes)
-        logdets, n = inner(logdet, weights), weights.sum(-1)
+        logdets = inner(logdet, weights)
+        n = weights.sum(-1)
         with_offset = rows.loglik(tail, offset)[0]
         loglik = when(offset > 0, lambda: rows.loglik(tail)[0], with_offset) - logdets / 2
         profiled = Profiled(tail, ratio(scaled.sum(-1), n))
@@ -161,14 +163,16 @@ class StudentProblem(NormalProblem):
 
     def preconditioner(self, point: Point) -> Callable[[Move], Move]:
         """The normal's, and B also gains τ tr(B) I, as it does by parameter expansion."""
-        p, for_holes = self.p, super().preconditioner(point)
+        p = self.p
+        for_holes = super().preconditioner(point)
         identity = np.pad(np.eye(p, dtype=self.dtype).ravel(), (self.move_size - p * p, 0))
         return lambda move: (
             for_holes(move) + lifted(point.profiled.tail * move[..., -p * p :: p + 1].sum(-1)) * identity
         )
 
     def in_units(self, top: Maximum) -> StudentMoments:
-        tail, xp = top.profiled.tail, namespace(top.profiled.tail)
+        tail = top.profiled.tail
+        xp = namespace(top.profiled.tail)
         if self.model.nu is None:
             nu = xp.where(
                 tail > 0, 1 / xp.where(tail > 0, tail, 1), np.inf
@@ -182,7 +186,8 @@ def _conditioned_rows(normal: Normal, block: Block, kernels: tuple[Kernel, ...])
     """The block's two sums as if they were one row's, and then each row's own terms."""
     engine = engine_of(normal.cov, block.values)
     *problems, _, p = normal.mean.shape
-    xp, given = engine.xp, condition(normal, block, kernels, "sum")
+    xp = engine.xp
+    given = condition(normal, block, kernels, "sum")
     assert given.cov is not None
     count = block.observed.sum(0, np.int32)
     has_count = indicator(count[:, None] == np.arange(p + 1, dtype=np.int32)[None], block.weights.dtype)

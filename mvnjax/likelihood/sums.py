@@ -47,7 +47,8 @@ def weighted_sums(
     residual: Float[Array, "*B p n"], weights: Float[Array, "*B n"], classes: Int[Array, "*B n"], n_classes: int
 ) -> tuple[Float[Array, "*B G p"], Float[Array, "*B p p"]]:
     """Of r by class, and of rrᵀ."""
-    engine, membership = engine_of(residual, weights), weights[..., None, :]
+    engine = engine_of(residual, weights)
+    membership = weights[..., None, :]
     if n_classes > 1:
         membership = membership * one_hot(classes, n_classes)
     return engine.dot(residual, membership.mT).mT, engine.weighted_products(residual, weights)

@@ -28,10 +28,12 @@ def row_weight(distance: Array, count: Array, tail: Array) -> Array:
 
 def log_constants(tail: Float[Array, "*B"], p: int) -> Expansion:
     """g_k for k from 0 to p, on a last axis. It uses g_(k+2) = g_k + log(1 + kτ)."""
-    xp, tail = namespace(tail), tail[..., None]
+    xp = namespace(tail)
+    tail = tail[..., None]
     uses, is_odd, series = (part.astype(tail.dtype) for part in _recurrence(p))
     j = np.arange(len(uses), dtype=tail.dtype).reshape((1,) * (tail.ndim - 1) + (-1,))
-    rate, shrinking = j / (1 + j * tail), 1 / (1 + _SHIFT * tail)
+    rate = j / (1 + j * tail)
+    shrinking = 1 / (1 + _SHIFT * tail)
     powers = xp.concatenate([xp.ones_like(tail), xp.cumprod(xp.repeat(tail * shrinking, len(series) - 1, -1), -1)], -1)
     value, slope, curvature = xp.split(dot(powers, series), 3, -1)
     first = [value, slope * shrinking**2, (curvature * shrinking - 2 * _SHIFT * slope) * shrinking**3]
@@ -42,7 +44,8 @@ def log_constants(tail: Float[Array, "*B"], p: int) -> Expansion:
 @lru_cache(maxsize=16)
 def _recurrence(p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How often g_k holds each log(1 + jτ); whether it holds g₁'s series; and that series with its derivatives."""
-    j, k = np.arange(max(p, _SHIFT) + 1)[:, None], np.arange(p + 1)
+    j = np.arange(max(p, _SHIFT) + 1)[:, None]
+    k = np.arange(p + 1)
     in_first = np.where(j < _SHIFT, (-1.0) ** j, (j == _SHIFT) / 2)
     series = [np.pad(np.polynomial.polynomial.polyder(_SERIES, order), (0, order)) for order in range(3)]
     return ((j < k) & ((k - j) % 2 == 0)) + in_first * (k % 2), k[None] % 2, np.transpose(series)

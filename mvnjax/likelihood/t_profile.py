@@ -44,11 +44,13 @@ class Distances(NamedTuple):
     def best(self, held_tail: Array | None, has_offset: Truth) -> tuple[Float[Array, "*B"], Float[Array, "*B"]]:
         """τ and λ: the τ in [0, 1] of highest likelihood unless it is held, and the λ that goes with it."""
         engine = engine_of(*self)
-        xp, fixed = engine.xp, engine.constant(self)
+        xp = engine.xp
+        fixed = engine.constant(self)
         if held_tail is None:
             tail, offset = fixed._search(has_offset)
         else:
-            tail, offset = held_tail, 0 * fixed.by_count[..., 0]
+            tail = held_tail
+            offset = 0 * fixed.by_count[..., 0]
         offset = fixed._best_offset(engine.constant(tail), offset, has_offset)
         is_free = (tail > 0) & (tail < 1) & (held_tail is None)
         has_offset = offset > 0
@@ -67,7 +69,8 @@ class Distances(NamedTuple):
     def _search(self, has_offset: Truth) -> tuple[Array, Array]:
         """τ by Newton's method within a bracket, and the λ of its last step."""
         engine = engine_of(*self)
-        xp, tol = engine.xp, self._tolerance
+        xp = engine.xp
+        tol = self._tolerance
 
         def step(old: _Bracket) -> _Bracket:
             offset = self._best_offset(old.tail, old.offset, has_offset)
@@ -104,7 +107,8 @@ class Distances(NamedTuple):
 
     def _excess_weight(self, tail: Array, offset: Array) -> Float[Array, "3 *B"]:
         """Σ (u − 1) / τ over the rows' weights u, and its derivatives in λ and in τ."""
-        distance, tail = self.distance + lifted(offset), lifted(tail)
+        distance = self.distance + lifted(offset)
+        tail = lifted(tail)
         shrinking = 1 / (1 + tail * distance)
         excess = (self.n_cells - distance) * shrinking
         terms = [excess, -(1 + tail * self.n_cells) * shrinking**2, -excess * (distance * shrinking)]

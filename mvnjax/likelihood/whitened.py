@@ -33,7 +33,8 @@ class WhitenedRows(NamedTuple):
 
     @classmethod
     def of(cls, normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> "WhitenedRows":
-        take, p = engine_of(normal.cov).take, len(normal.cov)
+        take = engine_of(normal.cov).take
+        p = len(normal.cov)
         row, column, place = packing(p)
         given = condition(normal, block, kernels, "matrices", distances=False)
         assert given.cov is not None

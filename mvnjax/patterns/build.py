@@ -86,7 +86,9 @@ def _stack(
 
 def _is_quicker_pooled(runs: Runs) -> bool:
     """Near a singular matrix each lane costs p³, and in one block each row is a lane."""
-    costs, n, p = PassCosts.of(runs), runs.sizes.sum(), runs.missing.shape[1]
+    costs = PassCosts.of(runs)
+    n = runs.sizes.sum()
+    p = runs.missing.shape[1]
     is_small = n * p < _MOST_POOLED_CELLS and (n - 2 * len(runs.sizes)) * p**3 < 4 * _LONGEST_POOLED
     return is_small and costs.pooled < min(costs.by_pattern, _LONGEST_POOLED)
 

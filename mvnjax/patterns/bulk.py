@@ -27,7 +27,8 @@ def bulk_shares(values: Float[Array, "*B n p"], weights: Float[Array, "*B n p"])
 def _median(values: Array, weights: Array) -> Float[Array, "*B 1 p"]:
     """Midway between the low and the high median. Its derivative is that of the cells with those values."""
     engine = engine_of(values, weights)
-    xp, fixed = engine.xp, engine.constant(values)
+    xp = engine.xp
+    fixed = engine.constant(values)
 
     def total(is_chosen: Array, terms: Array) -> Array:
         return xp.where(is_chosen, terms, 0).sum(-2, keepdims=True)

@@ -127,7 +127,8 @@ def count_pairs(observed: Bool[Array, "*B n p"], weights: Float[Array, "*B n"]) 
 
 @np.errstate(over="ignore", invalid="ignore")
 def summarise_pairs(rows: Rows, columns: Columns, total: Total = alone, is_robust: bool = False) -> Pairs:
-    n_classes, within = columns.means.shape[-2], rows.values
+    n_classes = columns.means.shape[-2]
+    within = rows.values
     if n_classes > 1:
         membership = one_hot(rows.classes, n_classes).astype(within.dtype)
         within = (within - dot(membership.mT, columns.means)) * rows.observed

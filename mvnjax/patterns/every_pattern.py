@@ -30,12 +30,14 @@ def reduce_rows(rows: Rows) -> Rows:
 
     The table has one class. Which cells the new rows observe is concrete.
     """
-    engine, p = engine_of(*rows), rows.values.shape[-1]
+    engine = engine_of(*rows)
+    p = rows.values.shape[-1]
     observed, pattern, mixing = _layout(p)
     sums = _pattern_sums(constant(rows))
     weight = sums[..., p, p]
     moments = ratio(sums, weight[..., None, None])
-    mean, squares = moments[..., p, :p], moments[..., :p, :p]
+    mean = moments[..., p, :p]
+    squares = moments[..., :p, :p]
     root = _semidefinite_root(squares - outer(mean), diagonal(squares))
     spread = dot(mixing.astype(root.dtype), root.mT) + mean[..., None, :]
     row = np.arange(len(pattern)) - np.searchsorted(pattern, pattern)
@@ -48,7 +50,8 @@ def reduce_rows(rows: Rows) -> Rows:
 def _layout(p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The new rows' observed cells and patterns, and for each pattern the (p + 1, p) contrasts on its columns."""
     observed = (np.arange(2**p)[:, None] >> np.arange(p) & 1).astype(bool)
-    counts, mixing = observed.sum(1), np.zeros((2**p, p + 1, p))
+    counts = observed.sum(1)
+    mixing = np.zeros((2**p, p + 1, p))
     for k in range(1, p + 1):
         patterns = np.flatnonzero(counts == k)
         columns = np.nonzero(observed[patterns])[1].reshape(-1, k)
@@ -59,8 +62,10 @@ def _layout(p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _pattern_sums(rows: Rows) -> Float[Array, "*B patterns p+1 p+1"]:
     """The weighted sums of products of each pattern's rows, with a 1 appended to each row."""
-    engine, (*problems, n, p) = engine_of(*rows), rows.values.shape
-    xp, (row, column, place) = engine.xp, packing(p + 1)
+    engine = engine_of(*rows)
+    *problems, n, p = rows.values.shape
+    xp = engine.xp
+    row, column, place = packing(p + 1)
     pattern = sum(rows.observed[..., j].astype(np.int32) << j for j in range(p))
     if engine is NUMPY:
         size = np.prod(problems, dtype=int) * 2**p
@@ -86,13 +91,16 @@ def _pattern_sums(rows: Rows) -> Float[Array, "*B patterns p+1 p+1"]:
 
 def _semidefinite_root(cov: Float[Array, "*B p p"], squares: Float[Array, "*B p"]) -> Float[Array, "*B p p"]:
     """A Cholesky factor for any rank. No pivot is below the rounding error of `squares`, the raw moments."""
-    engine, p = engine_of(cov), cov.shape[-1]
-    xp, index = engine.xp, np.arange(p, dtype=np.int32)
+    engine = engine_of(cov)
+    p = cov.shape[-1]
+    xp = engine.xp
+    index = np.arange(p, dtype=np.int32)
     cov, floor = xp.moveaxis(cov, (-2, -1), (0, 1)), xp.moveaxis(squares, -1, 0) * (4 * np.finfo(cov.dtype).eps)
     below = (index >= index[:, None]).reshape(p, p, *[1] * (cov.ndim - 2))
 
     def eliminate(j: Array, rest: Array) -> Array:
-        line, least = engine.row_of(rest, j), engine.row_of(floor, j)
+        line = engine.row_of(rest, j)
+        least = engine.row_of(floor, j)
         line = ratio(line * engine.row_of(below, j), xp.sqrt(xp.maximum(engine.row_of(line, j), least)))
         later, here = (mask.reshape(p, *[1] * (cov.ndim - 1)) for mask in (index > j, index == j))
         return xp.where(here, line, rest - later * line[:, None] * line)

@@ -53,7 +53,8 @@ class ExactPlacement(NamedTuple):
 
     @classmethod
     def of(cls, runs: Runs, both_sides: bool) -> "ExactPlacement":
-        p, n_missing = runs.missing.shape[1], runs.widths
+        p = runs.missing.shape[1]
+        n_missing = runs.widths
         groups: list[tuple[Slots, tuple[Kernel, ...]]] = []
         from_observed = (p - n_missing < n_missing) & both_sides
         sizes = np.where(from_observed, p - n_missing, n_missing)

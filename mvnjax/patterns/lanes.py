@@ -30,7 +30,8 @@ class Lanes(NamedTuple):
         problems: Array | int = 0,
     ) -> "Lanes":
         """`shape` is that of the block's values, and `problems` says whose matrix each lane reads."""
-        (p, depth, lanes), take = shape, engine_of(columns).take
+        p, depth, lanes = shape
+        take = engine_of(columns).take
         row, column, _ = packing(len(columns))
         entries = take((columns + problems * p) * p, row) + take(columns, column)
         cells = columns * (depth * lanes) + (numbers + lanes * np.arange(depth, dtype=columns.dtype)[:, None, None])

@@ -98,7 +98,8 @@ def choose_layout(needed: np.ndarray, both_sides: bool) -> Layout:
     """The cheapest layout for `lanes_needed`, leaning to the plainest one."""
     p = needed.shape[1] - 1
     choice = int(((needed * _depth_costs(p)).sum(1) + _WORTH_COMPILING * np.arange(len(_DEPTHS))).argmin())
-    depth, histogram = _DEPTHS[choice], needed[choice]
+    depth = _DEPTHS[choice]
+    histogram = needed[choice]
     count = histogram.sum()
     lanes = 32 if count <= 64 else 128 if count <= 1200 else 256 if count <= 6000 or p <= 64 else 512
     lanes = min(max(8, lanes // depth), _most_lanes(p, depth))
@@ -130,7 +131,8 @@ def broad_layout(needed: np.ndarray, n_devices: int) -> Layout:
 
     Each device gets one block if memory allows, and the widest pattern decides the one kernel.
     """
-    p, count = needed.shape[1] - 1, -(-int(needed[0].sum()) // n_devices)
+    p = needed.shape[1] - 1
+    count = -(-int(needed[0].sum()) // n_devices)
     widest = np.flatnonzero(needed[0]).max(initial=0)
     kernels = tuple(Kernel(width, False) for width in _WIDTHS if widest <= width <= 0.75 * p)[:1]
     return Layout(kernels, 1, min(32 * padded_count(-(-count // 32)), _most_lanes(p, 1, _BROAD_ENTRIES)))
@@ -164,7 +166,8 @@ def _choose_kernels(
     histogram: np.ndarray, depth: int, observed_side: bool, widest: int
 ) -> tuple[float, tuple[Kernel, ...]]:
     """Add the width that saves most, for as long as that is worth another kernel. Gives their cost too."""
-    p, count = len(histogram) - 1, max(histogram.sum(), 1)
+    p = len(histogram) - 1
+    count = max(histogram.sum(), 1)
     sizes = np.arange(p + 1)
     mean = histogram @ sizes / count
     sd = np.sqrt(histogram @ (sizes - mean) ** 2 / count)
@@ -192,7 +195,8 @@ class PassCosts(NamedTuple):
 
     @classmethod
     def of(cls, runs: Runs) -> "PassCosts":
-        p, widths = runs.missing.shape[1], runs.widths
+        p = runs.missing.shape[1]
+        widths = runs.widths
         patterns = np.bincount(widths)
         rows = np.bincount(widths, np.minimum(runs.sizes, p + 1))
         m = np.arange(len(rows))

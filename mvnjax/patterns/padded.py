@@ -89,7 +89,8 @@ class PaddedPlacement(NamedTuple):
     @classmethod
     def of(cls, runs: Runs, both_sides: bool = True, mesh: Mesh | None = None) -> "PaddedPlacement":
         """Widest patterns first, so that a block holds similar ones."""
-        p, n_missing = runs.missing.shape[1], runs.widths
+        p = runs.missing.shape[1]
+        n_missing = runs.widths
         needed = np.asarray(gather(mesh, lanes_needed(n_missing, runs.sizes, p))).sum(0)
         layout = (
             broad_layout(needed, mesh.size if mesh else 1)
@@ -98,7 +99,8 @@ class PaddedPlacement(NamedTuple):
         )
         width = max((kernel.width for kernel in layout.kernels), default=0)
         from_observed = (p - n_missing < n_missing) & any(kernel.observed_side for kernel in layout.kernels)
-        parts, kernels = [], []
+        parts = []
+        kernels = []
         for side, sizes in (False, n_missing), (True, p - n_missing):
             if len(chosen := np.flatnonzero(from_observed == side)):
                 members = runs.select(chosen[np.argsort(-sizes[chosen], kind="stable")])

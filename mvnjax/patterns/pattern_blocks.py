@@ -58,7 +58,8 @@ class PatternBlocks(Stored, Tree):
         """The same blocks, with the means and variances of each column's bulk."""
         if self.is_robust:
             return self
-        rows, n_classes = self.rows(), self.columns.means.shape[-2]
+        rows = self.rows()
+        n_classes = self.columns.means.shape[-2]
         table: Any = Table(rows.values, rows.weights, rows.classes)  # type: ignore[arg-type]
         bulk = standardise(table, rows.observed, n_classes, self.dtype, is_robust=True)[1]
         means = bulk.center + bulk.scale * bulk.means
@@ -76,6 +77,7 @@ class PatternBlocks(Stored, Tree):
         kept = np.flatnonzero((rows.weights > 0) | ~rows.weights.any())
         rows = Rows(*(np.asarray(part)[kept] for part in rows))
         stack = place(xla_engine(), rows.observed).fill(rows)
-        columns, pairs = Columns(**state["columns"]), Pairs(**state["pairs"])
+        columns = Columns(**state["columns"])
+        pairs = Pairs(**state["pairs"])
         summed = state.get("summed", True)  # blocks that do not say may hold sums
         vars(self).update(vars(PatternBlocks(stack, columns, pairs, state["grouped"], summed)))

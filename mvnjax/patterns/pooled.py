@@ -25,7 +25,8 @@ class PooledStack(NamedTuple):
     def of(cls, rows: Rows) -> "PooledStack":
         *shape, p = rows.values.shape
         values, observed = (np.ascontiguousarray(part.reshape(-1, p).T) for part in rows[:2])
-        weights, classes = np.ravel(rows.weights), np.ravel(rows.classes)
+        weights = np.ravel(rows.weights)
+        classes = np.ravel(rows.classes)
         no_columns, no_sizes = np.zeros((0, len(weights)), int), np.zeros(len(weights), np.int8)  # the kernel has them
         block = Block(values[:, None], weights[None], classes[None], observed, no_columns, no_sizes, np.array(0))
         return cls(block, Kernel(p, False, _groups(block, shape[-1])), tuple(shape))
@@ -53,14 +54,18 @@ class PooledStack(NamedTuple):
 
 def _groups(block: Block, n: int) -> tuple[Lanes, ...]:
     """The rows that have holes and a weight, widest first, in groups of about one width."""
-    p, weights, missing = len(block.values), block.weights[0], ~block.observed
+    p = len(block.values)
+    weights = block.weights[0]
+    missing = ~block.observed
     holes = np.where(weights > 0, missing.sum(0, np.int16), 0)
     counts = np.bincount(holes)
     counts[0] = 0
     numbers = np.argsort(-holes, kind="stable")[: counts.sum()]
     sizes: np.ndarray = holes[numbers]
     columns = np.flatnonzero(missing.T.take(numbers, 0)) % p
-    groups, lane, cell = [], 0, 0
+    groups = []
+    lane = 0
+    cell = 0
     for least, width in width_classes(counts):
         end = lane + int(counts[least : width + 1].sum())
         n_groups = -(-(end - lane) * 2 * width * width // _GROUP_ENTRIES)
@@ -68,7 +73,8 @@ def _groups(block: Block, n: int) -> tuple[Lanes, ...]:
         for first in range(lane, end, length):
             part = slice(first, min(first + length, end))
             used = np.arange(sizes[first]) < sizes[part, None]
-            index, n_cells = np.zeros(used.shape, int), int(sizes[part].sum())
+            index = np.zeros(used.shape, int)
+            n_cells = int(sizes[part].sum())
             index[used] = columns[cell : cell + n_cells]
             chosen = numbers[part]
             groups.append(

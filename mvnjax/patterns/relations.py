@@ -109,7 +109,8 @@ def _spreads(sample: Sample, columns: np.ndarray) -> tuple[np.ndarray, np.ndarra
     classes = np.zeros(len(values), int) if classes is None else classes
     if len(values) < len(np.unique(classes)) + len(columns):
         return np.empty(0), np.empty((0, len(columns))), np.empty(0)
-    membership, first = one_hot(classes, sample.n_classes) * weights, values[0]
+    membership = one_hot(classes, sample.n_classes) * weights
+    first = values[0]
     means = np.asarray(ratio(membership @ (values - first), membership.sum(1)[:, None]))
     within = (values - first - means[classes]) / sd * np.sqrt(weights / weights.sum())[:, None]
     _, spreads, axes = np.linalg.svd(within, full_matrices=False)
@@ -139,7 +140,8 @@ class Reduction:
                 self._constants += np.outer(constants, matrix[:, k]) / coefficients[k]
                 matrix -= np.outer(matrix[:, k], coefficients) / coefficients[k]
                 spare[k] = used[columns] = True
-        self.kept, self.n_spare = np.flatnonzero(~spare), int(spare.sum())
+        self.kept = np.flatnonzero(~spare)
+        self.n_spare = int(spare.sum())
         # Like a ridge, the noise goes to all of a relation's columns, and not only to the one that was spared.
         self._matrix = matrix[:, self.kept]
         self._noise = np.diag(LIMIT_RIDGE * sample.variances * used)

@@ -43,8 +43,10 @@ class Sample:
         empty = runs.widths == self.p
         if empty.any():
             self.notes.append(dropped_rows(runs.sizes[empty].sum()))
-            runs, weights = runs.select(np.flatnonzero(~empty)), weights[~empty]
-        self.runs, self.run_weights = runs, weights
+            runs = runs.select(np.flatnonzero(~empty))
+            weights = weights[~empty]
+        self.runs = runs
+        self.run_weights = weights
         self.n = float(weights.sum())
 
     @classmethod
@@ -132,7 +134,8 @@ class Sample:
     @property
     def class_counts(self) -> np.ndarray:
         """(G, p): the weight of the observed cells."""
-        membership, missing = self._run_membership, self.runs.missing
+        membership = self._run_membership
+        missing = self.runs.missing
         return reduce(np.add, over_strips(lambda runs: membership[:, runs] @ ~missing[runs], *missing.shape))
 
     def check_classes(self, classes: np.ndarray) -> None:

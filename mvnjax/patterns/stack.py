@@ -99,7 +99,8 @@ class Slots(NamedTuple):
         run_of = np.repeat(np.arange(len(n_lanes)), n_lanes)
         lane = np.arange(-(-len(run_of) // lanes) * lanes)
         copied = np.minimum(lane, len(run_of) - 1)
-        first, run = runs.starts, run_of[copied]
+        first = runs.starts
+        run = run_of[copied]
         at = (first[run] + depth * positions(n_lanes)[copied])[:, None] + np.arange(depth)
         ends = (first + runs.sizes)[run, None]
         source = runs.order[np.minimum(at, ends - 1)]
@@ -116,7 +117,8 @@ class Slots(NamedTuple):
         return cls(in_blocks(source), in_blocks(real), in_blocks(index[:, :width]), sizes.reshape(-1, lanes))
 
     def fill(self, rows: Rows, kernel: np.ndarray) -> Block:
-        xp, source = namespace(*rows), self.source
+        xp = namespace(*rows)
+        source = self.source
         values, observed, weights, classes = map(xp.asarray, rows)
         return Block(
             values[source].transpose(0, 3, 1, 2),

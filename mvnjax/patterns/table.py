@@ -79,7 +79,8 @@ def _moments_around(anchors: np.ndarray, table: Table, runs: Runs) -> tuple[np.n
     piece is filled up with its anchor, which adds nothing to the sums.
     """
     count, p = anchors.shape
-    length, starts = max(64, 2 * p), runs.starts
+    length = max(64, 2 * p)
+    starts = runs.starts
     n_pieces = -(-runs.sizes // length)
     owners = np.arange(count).repeat(n_pieces)
     padding = n_pieces * length - runs.sizes
@@ -87,7 +88,8 @@ def _moments_around(anchors: np.ndarray, table: Table, runs: Runs) -> tuple[np.n
     pieces = padded.reshape(-1, length)
 
     def sums(stack: slice) -> tuple[slice, np.ndarray, np.ndarray]:
-        owner, rows = owners[stack], table.values.take(pieces[stack], axis=0)
+        owner = owners[stack]
+        rows = table.values.take(pieces[stack], axis=0)
         rows -= anchors[owner, None].repeat(length, 1)  # quicker than broadcasting a short row
         weighted = rows if table.weights is None else rows * table.weights.take(pieces[stack])[..., None]
         cuts = owner.searchsorted(np.arange(owner[0], owner[-1] + 1))

@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 OBSERVED, MISSING = "#4477aa", "#ee7733"
-LONGEST_NAME, MOST_POINTS = 24, 5000
-_MOST_NAMES, _MOST_ANNOTATED = 60, 10
+LONGEST_NAME = 24
+MOST_POINTS = 5000
+_MOST_NAMES = 60
+_MOST_ANNOTATED = 10
 
 
 def figure_size(p: int) -> tuple[float, float]:

@@ -26,7 +26,8 @@ def loadings(solution: FactorSolution, *, ax: "Axes | None" = None) -> "Axes":
         >>> ax = mvnjax.plot.loadings(fit)
     """
     _check(solution)
-    values, is_few = solution.standardised_loadings, solution.p <= _MOST_BARS
+    values = solution.standardised_loadings
+    is_few = solution.p <= _MOST_BARS
     ax = axes_for(ax, solution.p if is_few else 2)
     if is_few:
         image = ax.imshow(values.T, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
@@ -54,7 +55,8 @@ def scores(
         >>> ax = mvnjax.plot.scores(fit)
     """
     _check(solution)
-    found, is_single = np.asarray(solution.scores()), solution.k == 1
+    found = np.asarray(solution.scores())
+    is_single = solution.k == 1
     if not is_single and not {x, y} <= set(range(1, solution.k + 1)):
         raise ValidationError(f"x and y must each be the number of a factor, from 1 to {solution.k}.")
     points = np.c_[np.arange(len(found)), found] if is_single else found[:, [x - 1, y - 1]]
@@ -67,7 +69,8 @@ def scores(
             raise ValidationError(f"groups must hold one label for each of the {counted(len(points), 'row')}.")
         sets = [(level_name(level), factor.codes == g, f"C{g}") for g, level in enumerate(factor.levels)]
         sets.append(("no label", factor.codes < 0, "grey"))
-    ax, stride = axes_for(ax, 2), -(-len(points) // MOST_POINTS)
+    ax = axes_for(ax, 2)
+    stride = -(-len(points) // MOST_POINTS)
     sets = [one for one in sets if one[1].any()]
     for label, rows, colour in sets:
         across, up = points[rows][::stride].T

@@ -25,7 +25,8 @@ def correlation(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
         >>> fit = mvnjax.mlest(mvnjax.datasets.airquality)
         >>> ax = mvnjax.plot.correlation(fit)
     """
-    matrix, title = solution.correlation_matrix, "Correlations"
+    matrix = solution.correlation_matrix
+    title = "Correlations"
     if isinstance(solution, GroupedSolution) and not solution.equal_cov:
         matrix = np.tensordot(solution.priors, matrix, 1)
         title = "Correlations, mean over classes"
@@ -45,7 +46,8 @@ def ellipse(
     if not isinstance(solution, MVNSolution) or not 0 < level < 1 or x == y:
         raise ValidationError("The ellipse needs a result of mlest, two different columns and a level between 0 and 1.")
     pair = [solution.columns.index(name) for name in choose_columns(list(solution.columns), [x, y])]
-    ax, rows = axes_for(ax, 2), solution._sample.rows
+    ax = axes_for(ax, 2)
+    rows = solution._sample.rows
     if rows is not None:
         values = rows.values[:: -(-len(rows.values) // MOST_POINTS)]
         points = solution.impute(values)[:, pair]
@@ -84,7 +86,8 @@ def outliers(found: Outliers | MVNSolution, *, most: int = 8, ax: "Axes | None" 
     found = found.outliers() if isinstance(found, MVNSolution) else found
     if not isinstance(found, Outliers):
         raise ValidationError("This plot needs a result of mlest, or of its outliers().")
-    ax, distances = axes_for(ax, 2), np.sqrt(found._distances)
+    ax = axes_for(ax, 2)
+    distances = np.sqrt(found._distances)
     shown = np.arange(len(distances))[:: max(1, len(distances) // MOST_POINTS)]
     ax.scatter(shown, distances[shown], s=8, color=OBSERVED, alpha=0.6, linewidth=0, label="rows")
     ax.scatter(found.rows, distances[found.rows], s=16, color=MISSING, label=f"p below {found.level:g}")
@@ -107,7 +110,8 @@ def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
     """
     if len(solution.trace) < 2:
         raise ValidationError("This fit took no iterations, so it has no trace. Fit with algorithm='em' to see one.")
-    ax, gaps = axes_for(ax, 2), np.abs(solution.trace[-1] - solution.trace)
+    ax = axes_for(ax, 2)
+    gaps = np.abs(solution.trace[-1] - solution.trace)
     floor = np.finfo(float).eps * max(abs(solution.trace[-1]), 1)
     ax.semilogy(np.maximum(gaps, floor), ".-", color=OBSERVED)
     ax.locator_params("x", integer=True)

@@ -33,7 +33,8 @@ def patterns(data: TableLike, *, most: int = 30, ax: "Axes | None" = None) -> "A
         >>> ax = mvnjax.plot.patterns(mvnjax.datasets.airquality)
     """
     found = analyze_patterns(data)
-    shown, columns = found[:most], found[0]._table.columns
+    shown = found[:most]
+    columns = found[0]._table.columns
     ax = axes_for(ax, max(len(columns), len(shown) // 2))
     colours = ListedColormap([MISSING, OBSERVED])
     edges = np.arange(len(columns) + 1) - 0.5, np.arange(len(shown) + 1) - 0.5
@@ -54,10 +55,12 @@ def coverage(data: TableLike, *, ax: "Axes | None" = None) -> "Axes":
         >>> ax = mvnjax.plot.coverage(mvnjax.datasets.airquality)
     """
     if isinstance(data, Solution):
-        shares, columns = data.coverage, data.columns
+        shares = data.coverage
+        columns = data.columns
     else:
         table = table_of(data, any_type=True)
-        n, columns = len(table.values), table.columns
+        n = len(table.values)
+        columns = table.columns
         shares = np.asarray(count_pairs(~np.isnan(table.values), np.ones(n))) / n
     ax = heat_map(shares, columns, ax, "Share of rows that observe both", "Blues", 1e-300)
     ax.images[-1].set_cmap(ax.images[-1].get_cmap().with_extremes(under="#cc3311"))
@@ -81,7 +84,8 @@ def imputations(tables: Imputations, column: Hashable | None = None, *, ax: "Axe
     column = max(holes, key=lambda label: holes[label].sum()) if column is None else column
     position, is_category = tables._layout[column]
     versions = [table[:, position] if isinstance(table, np.ndarray) else column_of(table, column) for table in tables]
-    ax, missing = axes_for(ax, 2), holes[column]
+    ax = axes_for(ax, 2)
+    missing = holes[column]
     if is_category:
         factors = list(map(factor_of, versions))
         levels = list(dict.fromkeys(level for factor in factors for level in factor.levels))

@@ -92,7 +92,8 @@ def tipping(
         raise ValidationError("The plot needs several deltas for its two arms, and one for others. Use tipping_grid.")
     p_value = solution.tipping_grid({reference: y, arm: x} | held, visit, tested=arm).p_value.reshape(len(y), len(x))
 
-    ax, cut = axes_for(ax, 2), np.log10(alpha)
+    ax = axes_for(ax, 2)
+    cut = np.log10(alpha)
     logs = np.log10(p_value.clip(alpha / 1e3))
     mesh = ax.pcolormesh(x, y, logs, cmap="RdBu_r", norm=TwoSlopeNorm(cut, cut - 3, 0), shading="gouraud")
     ticks = [alpha / 1e3, alpha / 100, alpha / 10, alpha, 1]

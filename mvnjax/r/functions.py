@@ -57,7 +57,8 @@ def mlest(data: TableLike, **nlm_options: Any) -> Result:
     known = [field.name for field in dataclasses.fields(NLM)]
     if unknown := [name for name in nlm_options if name not in known]:
         raise ValidationError(f"nlm has no {named(unknown, 'option')}. It has {listed(known)}.")
-    solver, values = NLM(**nlm_options), MVNDesign.from_array(data).data
+    solver = NLM(**nlm_options)
+    values = MVNDesign.from_array(data).data
     require_memory(solver.floats_needed(values.shape[1], 1), f"nlm on {values.shape[1]:,} columns")
     with float64_on():
         result = minimise(Table(values), find_runs(np.isnan(values)), solver)
@@ -130,9 +131,11 @@ def getclf(data: TableLike, freq: ArrayLike) -> Callable[[Any], Any]:
         >>> print(f"{objective(mvnjax.r.getstartvals(x)):.2f}")
         154.84
     """
-    table, freq = table_of(data), np.asarray(freq)
+    table = table_of(data)
+    freq = np.asarray(freq)
     check_finite(table.values, table.columns)
-    missing, p = np.isnan(table.values), len(table.columns)
+    missing = np.isnan(table.values)
+    p = len(table.columns)
     counts_fit = freq.ndim == 1 and (freq >= 1).all() and (freq % 1 == 0).all() and 0 < freq.sum() == len(missing)
     freq = freq.astype(int) if counts_fit else freq
     if not (counts_fit and (np.repeat(missing[np.cumsum(freq) - 1], freq, axis=0) == missing).all()):

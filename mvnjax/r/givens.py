@@ -43,7 +43,8 @@ class Shuffled(NamedTuple):
 
 def shuffle_patterns(table: Table, runs: Runs) -> Shuffled:
     table, runs = compress(table, runs)
-    p, m = table.values.shape[1], runs.widths
+    p = table.values.shape[1]
+    m = runs.widths
     depth = min((1, 2, 4, 8, 16), key=lambda depth: -(-runs.sizes // depth) @ (m * (m + 6) + 2 * depth * (m + 1)))
     source, real, _, _ = Slots.of_runs(runs.widest_first(), depth, _LANES)
     center = np.nan_to_num(np.fmin.reduce(table.values) / 2 + np.fmax.reduce(table.values) / 2)
@@ -121,7 +122,8 @@ def _clear_rows(columns: Array, missing: Array, count: Array, room: _Chains) -> 
     index = np.arange(len(columns))[:, None, None]
 
     def clear(k: Array, carry: tuple[_Chains, Array]) -> tuple[_Chains, Array]:
-        (chains, scales), column = carry, row_of(missing, k)
+        chains, scales = carry
+        column = row_of(missing, k)
         row = chains.rotate(_combine(columns, (index == column).astype(float)), k)
         before = _running_sums(scales * row * row)
         # A rotation that R skips leaves a zero on the diagonal, and so an infinite objective.

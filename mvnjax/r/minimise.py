@@ -117,7 +117,8 @@ def minimise(
         _show(search)
         print(secant.STOP_CODES.get(int(search.code), NOT_FINITE))
 
-    theta, hessian = np.array(search.x), None
+    theta = np.array(search.x)
+    hessian = None
     if solver.hessian:
         upper = np.triu([_hessian_row(solver, task, search, i) for i in range(len(theta))])
         hessian = upper + np.triu(upper, 1).T
@@ -128,7 +129,8 @@ def minimise(
 
 def _gradient(solver: NLM, task: _Task, search: secant.Search) -> np.ndarray:
     """The finite differences, in equal parts that the cores share. The parts do not depend on the cores."""
-    q, started = len(search.x), int(search.iteration) > 0
+    q = len(search.x)
+    started = int(search.iteration) > 0
     count = max(1, q // _PROBES_PER_PART)
     parts = list(np.resize(np.arange(q), (count, -(-q // count))))
     found = on_every_core(

@@ -199,7 +199,8 @@ def t_figures(estimate: np.ndarray, error: np.ndarray, df: Any, level: float) ->
     """The leading fields of `Estimates`."""
     from scipy.special import stdtr, stdtrit
 
-    df, z = df + np.zeros_like(estimate), normal_quantile(level)
+    df = df + np.zeros_like(estimate)
+    z = normal_quantile(level)
     reach = np.where(np.isinf(df), z, stdtrit(df, (1 + level) / 2)) * error
     return estimate, error, df, estimate - reach, estimate + reach, 2 * stdtr(df, -np.abs(estimate) / error)
 

@@ -72,7 +72,8 @@ class Estimator(BaseEstimator):
             if name in vars(self)
         }
         solution = estimate({labels[j]: X[:, j] for j in np.flatnonzero(used)}, **options)
-        self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
+        self.converged_ = solution.converged
+        self.n_iter_ = max(solution.n_iter, 1)
         self._mean = solution.muhat
         self._cov = solution._usable_cov()
         self.ridge_ = solution.ridge
@@ -94,14 +95,16 @@ class Estimator(BaseEstimator):
         solution = solve_factors(
             Labelled(X, tuple(self._labels())), k, noise, weights=weights, is_quiet=True, **options
         )
-        self.converged_, self.n_iter_ = solution.converged, max(solution.n_iter, 1)
+        self.converged_ = solution.converged
+        self.n_iter_ = max(solution.n_iter, 1)
         return solution
 
     def _fit_identified(self, X: np.ndarray, weights: Any, **options: Any) -> FactorSolution:
         """`n_components` factors with diagonal noise, or as many as a small fold identifies."""
         if X.shape[1] == 1:
             raise ValidationError("Found 1 feature(s), but a factor needs at least 2.")
-        k, most = self.n_components, most_factors(*counting_sizes(X), False)
+        k = self.n_components
+        most = most_factors(*counting_sizes(X), False)
         noise, most = ("diagonal", most) if most else ("equal", 1)  # for two columns that too fits any covariance
         if is_count(k) and k > most:
             issue([MVNWarning(f"The table identifies at most {counted(most, 'factor')}, so no more were fitted.")])

@@ -52,7 +52,8 @@ class MissingCovariance(Density):
         weights, X = weighted(X, sample_weight, self._checked(X))
         solution = self._solve(mlest, X, varying_columns(X) | np.isnan(X).all(0), weights=weights)
         self.location_, self.covariance_ = np.fmax.reduce(X), self._for_all_columns(solution.sigmahat)
-        self.location_[self._used], self.nu_ = solution.muhat, solution.nu
+        self.location_[self._used] = solution.muhat
+        self.nu_ = solution.nu
         self.scatter_ = self._for_all_columns(solution.scatter)
         self.precision_ = self._for_all_columns(np.linalg.inv(self._cov)) * self._scatter_share()
         return self

@@ -50,7 +50,8 @@ class _Discriminant(ClassifierMixin, Estimator):
         )
         self.classes_, self.priors_ = solution.classes.astype(y.dtype), _as_priors(self.priors, solution.priors)
         self.means_ = np.tile(np.fmax.reduce(X), (len(self.classes_), 1))
-        self.means_[:, self._used], self.covariance_ = solution.muhat, self._for_all_columns(solution.sigmahat)
+        self.means_[:, self._used] = solution.muhat
+        self.covariance_ = self._for_all_columns(solution.sigmahat)
         return self
 
     def predict_log_proba(self, X: TableLike) -> np.ndarray:

@@ -51,7 +51,8 @@ class MissingFactorAnalysis(Components):
         self.n_components = n_components
         self.rotation = rotation
         self.random_state = random_state
-        self.tol, self.max_iter = tol, max_iter
+        self.tol = tol
+        self.max_iter = max_iter
 
     def fit(self, X: TableLike, y: None = None, sample_weight: WeightsLike | None = None) -> Self:
         """Estimate from the rows of X. A weight is a frequency."""

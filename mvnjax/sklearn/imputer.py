@@ -68,7 +68,8 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self.add_indicator = add_indicator
         self.min_value = min_value
         self.max_value = max_value
-        self.family, self.n_components = family, n_components
+        self.family = family
+        self.n_components = n_components
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -116,7 +117,8 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def transform(self, X: TableLike) -> np.ndarray:
         """A copy of X with no missing cell. Float32 stays float32."""
         X = self._new_rows(X, (np.float64, np.float32))
-        missing, filled = np.isnan(X), self._filled(X)
+        missing = np.isnan(X)
+        filled = self._filled(X)
         return np.hstack([np.where(missing, filled.clip(*self._limits), X), missing[:, self._marked]], dtype=X.dtype)
 
     def get_feature_names_out(self, input_features: ColumnLike | None = None) -> np.ndarray:

@@ -80,7 +80,8 @@ class MissingPCA(Components):
         self.n_components = n_components
         self.whiten = whiten
         self.random_state = random_state
-        self.tol, self.max_iter = tol, max_iter
+        self.tol = tol
+        self.max_iter = max_iter
 
     def fit(self, X: TableLike, y: None = None, sample_weight: WeightsLike | None = None) -> Self:
         """Estimate from the rows of X. A weight is a frequency."""
@@ -140,7 +141,8 @@ class MissingPCA(Components):
         n, p, cells = counting_sizes(X)
         if not p or n * (cells / n / p) ** 2 < _SUPPORT * p:
             return None
-        used, labels = varying_columns(X), self._labels()
+        used = varying_columns(X)
+        labels = self._labels()
         sample = Sample.of({labels[j]: X[:, j] for j in np.flatnonzero(used)}, weights)
         solution = solve_request(
             request_for(sample, resolve("auto", tol=self.tol, max_iter=self.max_iter), Progress(None))
@@ -160,7 +162,9 @@ class MissingPCA(Components):
         root[:p, used] = (vectors * np.sqrt(np.where(values > THIN * is_limit, values, 0))).T * standard_deviations(
             solution.sigmahat
         )
-        self._used, self._mean, self._cov = used, solution.muhat, solution.sigmahat
+        self._used = used
+        self._mean = solution.muhat
+        self._cov = solution.sigmahat
         return _spectrum(root)
 
     def _by_filling(self, X: np.ndarray, weights: np.ndarray) -> _Spectrum:

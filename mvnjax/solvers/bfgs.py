@@ -62,7 +62,8 @@ class BFGS(Solver[NormalProblem]):
     def step(self, problem: NormalProblem, state: State) -> State:
         old: _Memory = state.memory
         trial = problem.evaluate(*old.trial)
-        before, after = _descent(state.point), _descent(trial)
+        before = _descent(state.point)
+        after = _descent(trial)
         accepted = improves(problem, state.point, trial, inner(old.step, before + after))
         point, descent = choose(accepted, (trial, after), (state.point, before))
 
@@ -99,7 +100,8 @@ def _descent(point: Point) -> Float[Array, " q"]:
 
 def _moved(problem: NormalProblem, point: Point, step: Array) -> Moments:
     """Move the mean, and turn Δᵀ into U Δᵀ for the lower triangular U that the step describes."""
-    p, split = len(point.cov), point.mean.size
+    p = len(point.cov)
+    split = point.mean.size
     entries = jnp.zeros_like(point.cov).at[np.tril_indices(p)].set(step[split:])
     factor = jnp.where(np.eye(p, dtype=bool), jnp.exp(entries / _ROOT2), entries)
     lower = dot(point.lower, invert_lower(factor))
@@ -110,6 +112,7 @@ def _moved(problem: NormalProblem, point: Point, step: Array) -> Moments:
 def bfgs_update(inverse_hessian: Array, step: Array, change: Array) -> Array:
     """The BFGS update; none for a step of zero."""
     curvature = inner(step, change)
-    scaled, image = ratio(step, curvature), dot(inverse_hessian, change)
+    scaled = ratio(step, curvature)
+    image = dot(inverse_hessian, change)
     other = (curvature + inner(change, image)) * scaled / 2 - image
     return inverse_hessian + scaled[:, None] * other + other[:, None] * scaled

@@ -17,7 +17,8 @@ from mvnjax.solvers.interface import Solver, State
 from mvnjax.stored.state import public
 
 _CELLS_AT_ONCE = 2**21
-_BISECTIONS, _NEWTON_STEPS = 28, 2
+_BISECTIONS = 28
+_NEWTON_STEPS = 2
 
 
 class _Chunk(NamedTuple):
@@ -52,7 +53,8 @@ def pairwise_moments(chunks: Callable[[], Iterable[_Chunk]], n_classes: int) -> 
         products += dot(rows.weighted(centred).T, centred)
         squares += dot(rows.weighted(centred * centred).T, rows.present)
 
-    xp, eps = namespace(mean), np.finfo(mean.dtype).eps
+    xp = namespace(mean)
+    eps = np.finfo(mean.dtype).eps
     row, column, place = packing(mean.shape[1])
     variances = ratio(xp.diagonal(products), xp.diagonal(pairs))
     varies = variances > (1e3 * eps) ** 2 * (mean**2).max(0)  # else all is the rounding of the means

@@ -41,7 +41,9 @@ def solve(solver: Solver, problem: Problem, start: Parameters | None, spare: Num
 
 def solve_shrinking(solver: Solver, problem: Problem, start: Parameters | None, spare: int) -> State:
     """`solve` for an axis of problems on NumPy. Whenever half have finished, those leave the arrays."""
-    numbers, parts, places = np.arange(len(problem.weight)), [], []
+    numbers = np.arange(len(problem.weight))
+    parts = []
+    places = []
     state = step(solver, problem, begin(solver, problem, start))
     while len(numbers):
         is_small = len(numbers) * problem.pass_cost() < _WORTH_SHRINKING
@@ -83,7 +85,8 @@ def solve_with_reports(
     run = engine.compile(_recorded_steps, ("engine",))
     length = 1e9 * _REPORT_SECONDS / problem.pass_cost()
     while True:
-        steps, began = int(min(max(length, 1), _LONGEST_RUN)), perf_counter()
+        steps = int(min(max(length, 1), _LONGEST_RUN))
+        began = perf_counter()
         state, trace, taken = run(solver, problem, state, steps, engine=engine)
         seen = engine.to_host(state._replace(memory=None))
         trace = np.asarray(trace)[: int(taken)]
@@ -146,7 +149,8 @@ class _Recording(NamedTuple):
 
 
 def _recorded_steps(solver: Solver, problem: Problem, state: State, steps: int, engine: Engine) -> _Recording:
-    xp, slots = engine.xp, np.arange(_LONGEST_RUN, dtype=np.int32)
+    xp = engine.xp
+    slots = np.arange(_LONGEST_RUN, dtype=np.int32)
 
     def record(old: _Recording) -> _Recording:
         new = step(solver, problem, old.state)

@@ -130,8 +130,10 @@ class EM(Solver[Problem]):
         history = old.history.extended(informative, old.step, pair, curvature)
 
         direction = history.direction(descent, problem.preconditioner(point))
-        correction, size = direction - descent, norm(descent)
-        wanted, longest = norm(correction), _longest(problem, point.inflation)
+        correction = direction - descent
+        size = norm(descent)
+        wanted = norm(correction)
+        longest = _longest(problem, point.inflation)
         radius = choose(accepted, smaller(2 * old.radius, longest), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
         length = choose(accepted | (radius > 0.1 * size), smaller(wanted, radius), 0)

@@ -33,7 +33,8 @@ class Gaussian(Stored, eqx.Module):
     @in_any_mode()
     def from_moments(cls, mean: ArrayLike, cov: ArrayLike) -> "Gaussian":
         """The parameters of a mean and a positive definite covariance."""
-        mean, cov = jnp.asarray(mean), jnp.asarray(cov)
+        mean = jnp.asarray(mean)
+        cov = jnp.asarray(cov)
         if mean.ndim not in (1, 2) or cov.shape != mean.shape[-1:] * 2:
             raise ValidationError(f"Need a (p,) mean and a (p, p) cov, but got {mean.shape} and {cov.shape}.")
         dtype = float_dtype(cov.dtype)

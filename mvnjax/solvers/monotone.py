@@ -45,7 +45,8 @@ class _Sums(NamedTuple):
         rows = rows - (mean[classes] if len(mean) > 1 else mean)
         if not (xp is np and (weights == 1).all()):
             rows = rows * xp.sqrt(weights)[:, None]
-        share, gap = ratio(weight, weight + self.weight)[:, None], mean - self.mean
+        share = ratio(weight, weight + self.weight)[:, None]
+        gap = mean - self.mean
         between = dot((gap * share * self.weight[:, None]).T, gap)
         return _Sums(self.weight + weight, self.mean + share * gap, self.scatter + dot(rows.T, rows) + between)
 
@@ -73,7 +74,8 @@ def closed_form(
 
     `order` is the monotone order of the columns, and `variances` is D, needed with a ridge.
     """
-    p, in_order = len(order), (np.diff(order) > 0).all()
+    p = len(order)
+    in_order = (np.diff(order) > 0).all()
     prior = np.zeros(p) if variances is None else variances[order]
     lengths = p - runs.missing.sum(1)
     levels = np.unique(lengths[lengths > 0])[::-1]
@@ -103,7 +105,8 @@ def closed_form(
 
     scale = np.diagonal(whiten)
     lower = np.linalg.inv(whiten / scale) / scale[:, None]
-    cov, back = symmetric(lower @ lower.T), np.argsort(order)
+    cov = symmetric(lower @ lower.T)
+    back = np.argsort(order)
     inflation = (whiten**2).sum(0) * np.diagonal(cov)
     if not inflation.max() <= precision_of(cov.dtype).singular:
         raise DegenerateRegression(order[inflation.argmax()])
@@ -144,10 +147,12 @@ class Monotone(Solver[NormalProblem]):
         from mvnjax.engines.modes import varying
         from mvnjax.engines.xla import cholesky, invert_lower
 
-        columns, p = problem.columns, problem.p
+        columns = problem.columns
+        p = problem.p
         values, observed, weights, classes = problem.rows()
         order = jnp.argsort(-(observed & (weights > 0)[:, None]).sum(0), stable=True)
-        values, observed = values[:, order], observed[:, order]
+        values = values[:, order]
+        observed = observed[:, order]
         monotone = ~((observed[:, 1:] > observed[:, :-1]).any(1) & (weights > 0)).any()
         lengths = observed.sum(1)
 
@@ -161,7 +166,8 @@ class Monotone(Solver[NormalProblem]):
         nothing = varying(_Sums.empty(len(columns.means), p, values.dtype), values)
         whiten, whitened_mean = lax.scan(regress, nothing, jnp.arange(p), reverse=True)[1]
         lower = invert_lower(whiten)[jnp.argsort(order)]
-        mean, cov = dot(lower, whitened_mean).T, symmetric(dot(lower, lower.T))
+        mean = dot(lower, whitened_mean).T
+        cov = symmetric(dot(lower, lower.T))
         usable = jnp.isfinite(cov).all() & monotone
         point = problem.evaluate(jnp.where(usable, mean, columns.means), jnp.where(usable, cov, np.eye(p, dtype=bool)))
         regular = usable & is_finite(point) & (point.inflation <= precision_of(cov.dtype).singular)

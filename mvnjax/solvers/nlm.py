@@ -94,7 +94,8 @@ class NLM(Solver[NormalProblem]):
         return State.before(problem, start, self.begin(_objective(problem), theta))
 
     def step(self, problem: NormalProblem, state: State) -> State:
-        objective, search = _objective(problem), state.memory
+        objective = _objective(problem)
+        search = state.memory
         gradient = secant.differences(self, objective, search, jnp.arange(len(search.x)))
         search = secant.advance(self, objective, search, gradient)
         status = Status.where(search.code == secant.RUNNING, Status.running, Status.stalled)

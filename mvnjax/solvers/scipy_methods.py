@@ -59,7 +59,8 @@ class SciPyMethod:
         """`report` is called with the iteration and its log likelihood."""
         problem = jax.device_put(problem)
         theta = np.asarray(_first_parameters(problem, start))
-        point, n_iter = _evaluate(problem, theta)[0], 0
+        point = _evaluate(problem, theta)[0]
+        n_iter = 0
         for _ in range(_MOST_ROUNDS):
             before = point.objective
             theta, n_iter = self._minimise(problem, theta, point, n_iter, report)
@@ -87,12 +88,14 @@ class SciPyMethod:
     ) -> tuple[np.ndarray, int]:
         from scipy.optimize import Bounds, minimize
 
-        bounded, loglik = self.is_bounded, float(point.loglik)
+        bounded = self.is_bounded
+        loglik = float(point.loglik)
 
         def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal loglik
             point, gradient = _evaluate(problem, theta)
-            value, loglik = float(point.objective), float(point.loglik)
+            value = float(point.objective)
+            loglik = float(point.loglik)
             return (value, np.asarray(gradient)) if np.isfinite(value) else (_FAILED, np.zeros_like(theta))
 
         def count(_: np.ndarray) -> None:
@@ -103,7 +106,8 @@ class SciPyMethod:
         options: dict[str, Any] = {**SCIPY_METHODS[self.name], "maxiter": self.max_iter - n_iter}
         if bounded:
             most = _bounds(len(theta), problem.p)
-            bounds, theta = Bounds(-most, most), np.clip(theta, -most, most)
+            bounds = Bounds(-most, most)
+            theta = np.clip(theta, -most, most)
             found = minimize(
                 objective, theta, method=self.name, jac=True, bounds=bounds, callback=count, options=options
             )
@@ -147,7 +151,8 @@ def _even_axes(theta: np.ndarray, p: int) -> np.ndarray:
     axes = np.zeros((len(theta), len(theta)))
     axes[:split, :split] = np.kron(np.eye(split // p), np.linalg.inv(whiten))
     # The axis (i, j) adds row j of Δᵀ to its row i.
-    row, column = np.r_[np.arange(p), row], np.r_[np.arange(p), column]
+    row = np.r_[np.arange(p), row]
+    column = np.r_[np.arange(p), column]
     moves = (row[:, None] == row) * whiten[column, column[:, None]]
     moves[:p] /= np.diagonal(whiten)[:, None]
     axes[split:, split:] = moves

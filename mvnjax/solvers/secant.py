@@ -15,7 +15,8 @@ from mvnjax.engines.arrays import choose, dot
 from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.solvers.bfgs import bfgs_update
 
-RUNNING, NOT_FINITE = 0, -1
+RUNNING = 0
+NOT_FINITE = -1
 STOP_CODES = {
     1: "The relative gradient is near zero, so this is probably a solution.",
     2: "Successive iterates are within steptol, so this is probably a solution.",
@@ -84,7 +85,8 @@ def begin(options: Any, objective: Objective, x: Float[Array, " q"]) -> Search:
 
 def differences(options: Any, objective: Objective, search: Search, entries: Int[Array, " k"]) -> Float[Array, " k"]:
     """Some entries of the gradient, by forward or central differences."""
-    noise, numbers = _noise(options), jnp.arange(len(search.x))
+    noise = _noise(options)
+    numbers = jnp.arange(len(search.x))
     steps = search.size * jnp.where(search.central, noise ** (1 / 3), jnp.sqrt(noise))
 
     def probe(side: Array, values: Array) -> Array:
@@ -117,7 +119,8 @@ def advance(options: Any, objective: Objective, search: Search, gradient: Float[
 
 def hessian_row(options: Any, objective: Objective, search: Search, i: Array) -> Float[Array, " q"]:
     """Row i of the Hessian by forward differences, with R's steps."""
-    x, q = search.x, len(search.x)
+    x = search.x
+    q = len(search.x)
     steps = (x + jnp.maximum(x, search.typsize) * _noise(options) ** (1 / 3)) - x
 
     def moved(j: Array) -> Array:
@@ -134,7 +137,8 @@ def _noise(options: Any) -> Array:
 
 def _learn(search: Search, gradient: Array, moved: Array, noise: Array) -> Search:
     """The secant update, kept on H⁻¹, which spares the triangular solves of R's factored H."""
-    step, change = search.step, gradient - search.gradient
+    step = search.step
+    change = gradient - search.gradient
     curvature = dot(step, change)
     usable = moved & (curvature >= _EPS**0.5 * jnp.linalg.norm(step) * jnp.linalg.norm(change)) & (curvature > 0)
     scale = jnp.where(usable & ~search.scaled, curvature / dot(step, search.step_image), 1)
@@ -175,10 +179,12 @@ class _Trial(NamedTuple):
 
 
 def _backtrack(objective: Objective, search: Search, direction: Array, shortest: Array) -> tuple[Array, ...]:
-    slope, start = dot(search.gradient, direction), search.value
+    slope = dot(search.gradient, direction)
+    start = search.value
 
     def attempt(trial: _Trial) -> _Trial:
-        share, last = trial.share, trial.last_share
+        share = trial.share
+        last = trial.last_share
         value = objective.value(search.x + share * direction)
         found = value <= start + 1e-4 * share * slope
         done = found | ~(share >= shortest) | (share == 0)
@@ -197,6 +203,7 @@ def _backtrack(objective: Objective, search: Search, direction: Array, shortest:
         cut = jnp.where(jnp.isfinite(value), jnp.fmax(cut, share / 10), share / 10)
         return _Trial(jnp.where(done, share, cut), value, share, value, found, done)
 
-    one, no = jnp.ones_like(start), jnp.asarray(False)
+    one = jnp.ones_like(start)
+    no = jnp.asarray(False)
     trial = xla.repeat(lambda trial: ~trial.done, attempt, _Trial(one, start, one, one * np.inf, no, no))
     return trial.share, trial.value, trial.found

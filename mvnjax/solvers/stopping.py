@@ -41,7 +41,8 @@ def is_finite(point: Evaluated) -> Bool[Array, "*B"]:
 
 def damped(step: Array, change: Array, descent: Array) -> Array:
     """A change of gradient, mixed so that its curvature along the step is positive (Powell 1978)."""
-    expected, seen = inner(step, descent), inner(step, change)
+    expected = inner(step, descent)
+    seen = inner(step, change)
     mix = choose(seen < 0.1 * expected, ratio(0.9 * expected, expected - seen), 1)
     return lifted(mix) * change + lifted(1 - mix) * descent
 
@@ -69,7 +70,8 @@ class Monitor(NamedTuple):
         length = norm(step)
         response = norm(change)
         size = point.gradient_norm()
-        is_short, is_rounding = length < _LOCAL, size <= _NOISE_MARGIN * noise
+        is_short = length < _LOCAL
+        is_rounding = size <= _NOISE_MARGIN * noise
         curvature = larger(inner(step, change), _LEAST_COSINE * length * response)
         shown = choose((response > noise) | ~is_short, length**2 / curvature, 1)
         # A long step usually makes the past irrelevant. But where the likelihood levels off towards a

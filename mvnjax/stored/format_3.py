@@ -14,8 +14,10 @@ def from_format_3(kind: str, old: State) -> State:
 
 def _part(old: State, ridge: float) -> State:
     estimate = dict(old["estimate"])
-    mean, cov = estimate.pop("mean"), estimate.pop("cov")
-    nu, estimates_nu = estimate.pop("nu", None), estimate.pop("estimates_nu", False)
+    mean = estimate.pop("mean")
+    cov = estimate.pop("cov")
+    nu = estimate.pop("nu", None)
+    estimates_nu = estimate.pop("estimates_nu", False)
     name = estimate.pop("family", "normal")
     if name == "t":
         options = {"ridge": ridge, "nu": None if estimates_nu else nu, "is_robust": False}

@@ -54,7 +54,8 @@ class Stored:
         return {"format": FORMAT, "state": self._state()}
 
     def __setstate__(self, stored: State) -> None:
-        number, kind = stored.get("format", 1), type(self).__name__
+        number = stored.get("format", 1)
+        kind = type(self).__name__
         check_format(number)
         state = stored["state"] if number > 1 else from_format_1(kind, stored)
         self._restore(state if number > 3 else from_format_3(kind, state))

@@ -166,7 +166,8 @@ def by_closed_form(request: Request) -> Estimate:
     if traced := _formula_on_xla(request, Monotone()):
         traced.info["method"] = "closed form"
         return traced
-    sample, ridge = request.sample, float(request.model.ridge)
+    sample = request.sample
+    ridge = float(request.model.ridge)
     assert sample.monotone_order is not None
     variances = sample.variances if ridge else None
     mean, cov, loglik = closed_form(

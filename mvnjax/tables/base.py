@@ -66,7 +66,8 @@ class Solution(Scored, Stored, Reported):
         self._notes = notes
         self._timing = timing
         self._backend = Backend() if self._result.info.get("engine") == "numpy" else backend
-        self._classes, self._parts = classes, list(classes_apart) or [whole]
+        self._classes = classes
+        self._parts = list(classes_apart) or [whole]
 
     def _state(self) -> State:
         return {
@@ -80,7 +81,8 @@ class Solution(Scored, Stored, Reported):
 
     def _restore(self, state: State) -> None:
         whole, *apart = map(Fitted.from_state, [state["whole"], *state["classes_apart"]])
-        backend, notes = Backend(*state["backend"]), from_texts(state["notes"])
+        backend = Backend(*state["backend"])
+        notes = from_texts(state["notes"])
         Solution.__init__(self, whole, backend, notes, state["timing"], state["classes"], apart)
 
     @property

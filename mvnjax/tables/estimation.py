@@ -40,7 +40,8 @@ def diagnosed_estimate(request: Request, regularize: bool) -> Estimate:
 @np.errstate(all="ignore")
 def estimate(request: Request) -> Estimate:
     """The algorithm's estimate, or with no maximum the limit of a vanishing ridge."""
-    sample, algorithm = request.sample, request.algorithm
+    sample = request.sample
+    algorithm = request.algorithm
     is_hopeless = sample.is_too_wide and not request.model.ridge and algorithm.may_go_to_limit
     has_formula = algorithm.has_formula(sample, request.model)
     floats = 12 * sample.p**2 if has_formula else algorithm.solver.floats_needed(sample.p, sample.n_classes)
@@ -66,7 +67,8 @@ def _steps_left(request: Request, used: int) -> int:
 
 def _near_limit(request: Request) -> Estimate:
     """Values for a table with more columns than rows, in seconds: those under a very weak ridge."""
-    sample, on_host = request.sample, replace(request, backend=Backend())
+    sample = request.sample
+    on_host = replace(request, backend=Backend())
     if sample.p > _MOST_HOPELESS_COLUMNS:
         raise SingularCovarianceError(too_few_rows(sample))
     if sample.monotone_order is not None and request.model.is_normal:
@@ -98,7 +100,8 @@ def _limit(request: Request, stopped: Estimate) -> Estimate:
 
 def _without_spare_columns(request: Request, stopped: Estimate, steps: int) -> Estimate | None:
     """The limit from a fit of the other columns, if some only repeat them. That spares EM many slow steps."""
-    sample, algorithm = request.sample, request.algorithm
+    sample = request.sample
+    algorithm = request.algorithm
     if request.model.ridge or not request.model.is_normal or not sample.runs.missing.any():
         return None
     rest = Reduction(sample, find_relations(sample, stopped.parameters.cov))

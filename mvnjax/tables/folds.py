@@ -34,7 +34,8 @@ def _in_order(table: Table) -> tuple[Table, np.ndarray]:
     keys = np.ascontiguousarray(np.c_[2 * ranks + np.isnan(table.values), classes])
     _, distinct, kind = np.unique(keys.view(f"V{keys[0].nbytes}"), return_index=True, return_inverse=True)
     weights = np.bincount(kind.ravel(), table.weights).astype(float)
-    ranks, classes = ranks[distinct], classes[distinct]
+    ranks = ranks[distinct]
+    classes = classes[distinct]
 
     extremeness = np.unique((ranks**2).sum(1), return_inverse=True)[1]
     signs = np.where(extremeness @ ranks < 0, -1, 1)
@@ -68,7 +69,8 @@ def _repeats_by_chance(ranks: np.ndarray) -> np.ndarray:
 
 def _shares(table: Table, pieces: np.ndarray) -> np.ndarray:
     """(folds, rows): each row's pieces go to the folds in turn. A row that some column cannot spare goes to none."""
-    values, observed = table.values, ~np.isnan(table.values)
+    values = table.values
+    observed = ~np.isnan(table.values)
     classes = np.zeros(len(values), int) if table.classes is None else table.classes
     is_needed = np.zeros(len(values), bool)
     while True:

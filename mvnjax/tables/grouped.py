@@ -89,7 +89,8 @@ def solve_classes(
     request: Request, classes: np.ndarray, equal_cov: bool, regularize: bool = True, began: float | None = None
 ) -> GroupedSolution:
     """`mlest_grouped` for a checked request. The warnings are kept, but left to the caller to issue."""
-    checked, sample = perf_counter(), request.sample
+    checked = perf_counter()
+    sample = request.sample
     if equal_cov:
         parts = []
         found = diagnosed_estimate(request, regularize)
@@ -123,7 +124,8 @@ def _one_class(request: Request, number: int, label: Any, regularize: bool) -> F
 
 def _with_fixed_columns(request: Request, fixed: np.ndarray, variances: np.ndarray, regularize: bool) -> Estimate:
     """Fit the columns that vary in this class. The others get a variance only from the ridge."""
-    sample, ridge = request.sample, request.model.ridge
+    sample = request.sample
+    ridge = request.model.ridge
     free = np.flatnonzero(~fixed)
     moments = Moments(
         np.fmax.reduce(sample.table.values)[None] + sample.table.offset,

@@ -60,7 +60,8 @@ class GroupedSolution(Solution):
         """
         table = self._rows_like(data, "Imputing the fitted rows")
         cov = self._usable_cov()
-        x, filled = table.values, np.zeros_like(table.values)
+        x = table.values
+        filled = np.zeros_like(table.values)
         fitted_classes = self._sample.row_classes
         shares = np.eye(len(self.classes))[fitted_classes] if data is None else np.exp(self._log_probabilities(x, cov))
         with self._backend.running() as engine:

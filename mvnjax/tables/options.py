@@ -49,7 +49,8 @@ def resolve(algorithm: Any, method: Any = None, solver: Any = None, tol: Any = N
     if isinstance(solver, str):
         if method not in (None, _method(solver)):
             raise ValidationError(f"method={method!r} conflicts with solver={solver!r}. Give only one of them.")
-        method, solver = _method(solver), None
+        method = _method(solver)
+        solver = None
 
     limits: dict[str, Any] = {} if tol is None else {"tol": as_tolerance(tol)}
     limits |= {} if max_iter is None else {"max_iter": as_limit(max_iter)}

@@ -47,7 +47,8 @@ class Outliers(Stored, Reported):
 
     @classmethod
     def of(cls, judged: Judged, table: Labelled, columns: Sequence[Hashable], level: float) -> "Outliers":
-        rows, cells = judged.rows, judged.cells
+        rows = judged.rows
+        cells = judged.cells
         names = list(table.source.index[rows]) if is_pandas(table.source) else rows.tolist()
         column = np.fromiter(columns, object)[cells]
         value = table.values[rows, cells]

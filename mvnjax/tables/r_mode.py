@@ -21,7 +21,8 @@ from mvnjax.tables.request import Request
 
 
 def follow_r(request: Request) -> Estimate:
-    sample, model = request.sample, request.model
+    sample = request.sample
+    model = request.model
     solver = request.algorithm.solver
     trace = []
     assert isinstance(solver, NLM)

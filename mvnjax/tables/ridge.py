@@ -73,7 +73,8 @@ def _highest(score: Callable[[float], float], start: float, low: float, high: fl
     """Walk uphill in growing steps until the score falls, and then take the tops of parabolas."""
     behind, here = sorted([start, start - _FIRST_STEP if start - _FIRST_STEP > low else start + _FIRST_STEP], key=score)
     while score(ahead := float(np.clip(here + _GROWTH * (here - behind), low, high))) > score(here) + _NO_GAIN:
-        behind, here = here, ahead
+        behind = here
+        here = ahead
     points = sorted([behind, here, ahead])
     for _ in range(3):
         values = [score(point) for point in points]

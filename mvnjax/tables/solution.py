@@ -47,7 +47,8 @@ class MVNSolution(Solution):
         if len(x):
             with self._backend.running() as engine:
                 terms = Conditioner.of(engine, x, not return_std).terms(self.muhat, self._usable_cov(), x, return_std)
-            filled, variance = np.asarray(terms.filled), np.asarray(terms.variance)
+            filled = np.asarray(terms.filled)
+            variance = np.asarray(terms.variance)
             if return_std and self.nu < np.inf:  # given its observed cells, a row is t on ν + k df
                 spare = self.nu + (~np.isnan(x)).sum(1) - 2
                 factor = np.where(spare > 0, (self.nu + terms.distance) / np.where(spare > 0, spare, 1), np.inf)

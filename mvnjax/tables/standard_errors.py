@@ -109,7 +109,8 @@ def standard_errors(
     engine: Engine, kind: str, sample: Sample, result: Estimate[NormalModel], slope: float, at_limit: bool
 ) -> StandardErrors:
     """All NaN if there is no maximum. `slope` is the gradient norm."""
-    estimate, model = result.parameters, result.model
+    estimate = result.parameters
+    model = result.model
     mean = estimate.mean[0] if sample.table.classes is None else estimate.mean
     if result.status == "singular" and not at_limit:
         size = mean.size + sample.p * (sample.p + 1) // 2

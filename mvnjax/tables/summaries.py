@@ -14,7 +14,8 @@ _MOST_CORRELATED = 30  # columns; a larger matrix is for a plot, not for reading
 
 
 def estimate_report(solution: Solution, errors: StandardErrors | None) -> Report:
-    has_cov, counts = solution.nu > 2, solution._sample.counts
+    has_cov = solution.nu > 2
+    counts = solution._sample.counts
     sd = standard_deviations(solution.sigmahat if has_cov else solution.scatter)
     spread = "SD" if has_cov else "Scale"
     table = {
@@ -41,7 +42,8 @@ def estimate_report(solution: Solution, errors: StandardErrors | None) -> Report
 def grouped_report(
     solution: Solution, labels: list[Hashable], priors: np.ndarray, errors: StandardErrors | None
 ) -> Report:
-    columns, equal_cov = solution.columns, solution.sigmahat.ndim == 2
+    columns = solution.columns
+    equal_cov = solution.sigmahat.ndim == 2
     sd = np.broadcast_to(solution.standard_deviations, solution.muhat.shape)
 
     def by_class(caption: str, values: np.ndarray) -> Grid:
@@ -97,7 +99,8 @@ def _facts(solution: Solution, errors: StandardErrors | None) -> dict[str, str]:
 
 
 def _correlations(solution: Solution, errors: StandardErrors | None, wheres: list[str]) -> list[Grid]:
-    p, columns = solution.p, solution.columns
+    p = solution.p
+    columns = solution.columns
     if not 1 < p <= _MOST_CORRELATED:
         return []
     stacks = {"Correlations": solution.correlation_matrix}

@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,6 +1,5 @@
 """The t family, outliers and the automatic ridge."""
 
-from oracles import table
 import json
 import pickle
 from functools import partial

@@ -111,7 +111,8 @@ class Vocabulary:
         """Its number, whether it is a word, whether that is nearly a number, and its unit."""
         if self.is_missing(cell):
             return np.nan, False, False, ""
-        number, unit = float(cell) if _is_real(cell) else None, PLAIN
+        number = float(cell) if _is_real(cell) else None
+        unit = PLAIN
         if isinstance(cell, Truth) and truths:
             number = float(cell.value)
         elif isinstance(cell, str):
@@ -125,7 +126,8 @@ class Vocabulary:
 class Truth(Enum):
     """Stands for a typed true or false, which Python would take for the number 1 or 0."""
 
-    FALSE, TRUE = 0, 1
+    FALSE = 0
+    TRUE = 1
 
     def __str__(self) -> str:
         return self.name
@@ -171,7 +173,8 @@ def to_number(text: str, decimal: str) -> float | None:
 
 def find_decimal(cells: Iterable[Any], point_is_usual: bool = True) -> str:
     """The decimal mark that more cells show. It is an error if they only show that it matters."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    doubtful = None
     for text in (tidy(cell) for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)):
         if len(fitting := _marks(text)) == 1:
             votes[fitting[0]] += 1

@@ -17,7 +17,9 @@ from mvnjax.data.files.text import TextSource
 from mvnjax.errors import ValidationError
 from mvnjax.system.extras import require
 
-_SHEET_ROWS, _SHEET_COLUMNS, _SHEET_TEXT = 2**20, 2**14, 2**15 - 1
+_SHEET_ROWS = 2**20
+_SHEET_COLUMNS = 2**14
+_SHEET_TEXT = 2**15 - 1
 _CODE = re.compile(r"\s*([-+]?(0[0-9]+|[0-9]{16,})|\+[0-9]+)\s*")  # a number would lose its zeros, digits or plus
 _FORMULA = re.compile(r"[=+\-@\t\r].", re.S)
 _ANY = Vocabulary(())
@@ -36,11 +38,13 @@ def _column(table: TableFile, j: int, cells: pd.Series, fill: Fill | None) -> pd
     if fill is not None and fill.is_copy:
         rows = np.arange(len(cells))
         rows[fill.rows] = fill.values
-        cells, fill = cells.take(rows).reset_index(drop=True), None
+        cells = cells.take(rows).reset_index(drop=True)
+        fill = None
     if cells.dtype.kind in "iufbmM" and fill is None:
         return cells
     decimal = table.source.decimal or "."
-    parsed, distinct = _ANY.parse(cells, decimal), distinct_cells(cells)[1]
+    parsed = _ANY.parse(cells, decimal)
+    distinct = distinct_cells(cells)[1]
     is_code = cells.dtype.kind != "f" and any(
         isinstance(c, str | Integral) and _CODE.fullmatch(str(c)) for c in distinct
     )
@@ -94,7 +98,8 @@ def write_sheet(frame: pd.DataFrame, file: BinaryIO) -> list[str]:
     if len(frame) >= _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
         raise ValidationError("The table is larger than a sheet can be. Write CSV or Parquet.")
     workbook = openpyxl.Workbook(write_only=True)
-    sheet, cutter = workbook.create_sheet("Filled"), Cutter(".xlsx")
+    sheet = workbook.create_sheet("Filled")
+    cutter = Cutter(".xlsx")
 
     def cell(value: Any) -> Any:
         if pd.isna(value) is True:

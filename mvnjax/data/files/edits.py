@@ -33,7 +33,8 @@ def edit_text(source: TextSource, fills: Fills, file: BinaryIO) -> None:
                 text = fill.spelled(value, source.decimal or ".")
                 text = f'"{text}"' if source.delimiter in text else text
             cells.setdefault(row, {})[j] = text
-    encode, row = codecs.getincrementalencoder(source.encoding)().encode, -1
+    encode = codecs.getincrementalencoder(source.encoding)().encode
+    row = -1
     for record in source.records():
         text = record.text
         if source.is_row(record) and (row := row + 1) in cells:
@@ -109,7 +110,8 @@ def edit_parquet(source: ParquetSource, fills: Fills, file: BinaryIO, numbers: d
     table = pq.read_table(source.path)
     described = table.schema.pandas_metadata
     for j, fill in fills.items():
-        name, old = source.names[j], table.column(j)
+        name = source.names[j]
+        old = table.column(j)
         filled = np.arange(len(table)) if fill.is_copy else np.pad(numbers[j], (0, len(table) - len(numbers[j])))
         filled[fill.rows] = fill.values
         if fill.is_copy:

@@ -59,7 +59,8 @@ class Footer:
         self._tallies = [tallies[j] for j in numeric]
         self._numeric = numeric
         self._ragged = ragged
-        self._cells, self._vocabulary = frame.iloc[first:], vocabulary
+        self._cells = frame.iloc[first:]
+        self._vocabulary = vocabulary
         self._whole = [parsed[j].values for j in numeric]
         self._texts: dict[int, list[Any]] = {}
         self._labels = {row: self._label(row) for row in range(self._tallied, self._end)}
@@ -94,7 +95,8 @@ class Footer:
 
     def _is_footer(self, cut: int, end: int) -> bool:
         rows = self._values[cut:end]
-        seen, figures = ~np.isnan(rows), self._figures(cut)
+        seen = ~np.isnan(rows)
+        figures = self._figures(cut)
         if self._labels[end - 1] is None and not _agree(rows[-1:], np.vstack(figures)).any():
             return False
         matches = _agree(rows, figures.telling)
@@ -114,11 +116,13 @@ class Footer:
         self, rows: np.ndarray, matches: np.ndarray, figures: _Figures, odd: np.ndarray, cut: int
     ) -> np.ndarray:
         """Which rows hold figures that no respondent would hit on."""
-        above, count = self._values[:cut], (~np.isnan(rows)).sum(1)
+        above = self._values[:cut]
+        count = (~np.isnan(rows)).sum(1)
         close = matches & (np.abs(rows[:, None] - figures.telling) <= _CLOSE * np.abs(figures.telling))
         finer = _decimals(rows) > _decimals(above).max(0)
         striking = (close.any(1) & (finer | (rows < figures.common[0]) | (rows > figures.common[1]))).sum(1)
-        matched, one_kind = matches.any(1).sum(1), matches.sum(2).max(1) == count
+        matched = matches.any(1).sum(1)
+        one_kind = matches.sum(2).max(1) == count
         shares = ((above[:, None] == rows).sum(0) + 1) / (len(above) + 1)
         chance = np.where(close.any(1) & (shares < 0.1), shares, 1).prod(1)
         return (
@@ -132,7 +136,8 @@ class Footer:
         anchor, n, total, squares, least, most = np.array([_sums(tally) for tally in self._tallies]).T
         rest = self._values[self._tallied : cut]
         anchor = np.where(n > 0, anchor, np.nan_to_num(np.fmax.reduce(self._values)))
-        n, total = n + (rest == rest).sum(0), total + np.nansum(rest - anchor, 0)
+        n = n + (rest == rest).sum(0)
+        total = total + np.nansum(rest - anchor, 0)
         scatter = squares + np.nansum((rest - anchor) ** 2, 0) - total**2 / n
         telling = total + n * anchor, n, anchor + total / n, np.sqrt(scatter / n), np.sqrt(scatter / (n - 1))
         extremes = np.fmin.reduce(np.vstack([least, rest])), np.fmax.reduce(np.vstack([most, rest]))

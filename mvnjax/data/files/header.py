@@ -192,7 +192,8 @@ def _guess(top: _Top, like_header: np.ndarray) -> int | None:
     settle = f"Give the header's line, or 0 for none, with {option('header_line')}."
     if like_header.any():
         at = int(np.flatnonzero(like_header)[-1])
-        above, header = records[at - 1], records[at]
+        above = records[at - 1]
+        header = records[at]
         is_next_line = header.line - above.line <= max(1, len(above.text.splitlines()))
         adjacent = is_next_line and len(above.cells) == len(header.cells)
         as_full = abs(kinds[at - 1]).sum() >= max(2, abs(kinds[at]).sum() - 1)

@@ -5,9 +5,11 @@ from pathlib import Path
 from mvnjax.data.files.source import ReadOptions, option
 from mvnjax.errors import ValidationError
 
-COLUMNS, COLUMNS_TO_CHOOSE_FROM = 10_000, 100_000
+COLUMNS = 10_000
+COLUMNS_TO_CHOOSE_FROM = 100_000
 LINE_BYTES = 2**22
-SHEET_CELLS, SHEET_BYTES = 5_000_000, 2**29
+SHEET_CELLS = 5_000_000
+SHEET_BYTES = 2**29
 UNPACKED_BYTES, UNPACKED_RATIO = 2**27, 200  # a file must pass both to be refused
 
 
@@ -52,7 +54,8 @@ class Cutter:
     """Shortens what a format cannot hold, and remembers the first of each kind for a warning."""
 
     def __init__(self, format_name: str) -> None:
-        self._format, self._notes = format_name, dict[str, str]()
+        self._format = format_name
+        self._notes = dict[str, str]()
 
     def cut(self, text: str, what: str, longest: int, unit: str = "characters") -> str:
         data = text.encode(errors="replace")

@@ -15,7 +15,8 @@ CELLS_AT_ONCE = 2**20
 
 class ParquetSource(Source):
     def __init__(self, path: Path, options: ReadOptions, vocabulary: Vocabulary) -> None:
-        self.path, self.notes = path, []
+        self.path = path
+        self.notes = []
         self._parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
         with reading("Parquet"):
             schema = self._parquet.read_schema(path)

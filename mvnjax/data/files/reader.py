@@ -49,7 +49,8 @@ class TableFile:
     """
 
     def __init__(self, path: str | os.PathLike[str], options: ReadOptions) -> None:
-        self.vocabulary, self.options = Vocabulary(options.na), options
+        self.vocabulary = Vocabulary(options.na)
+        self.options = options
         self.alternative: Callable[[Hashable], str] = lambda name: LEAVE_OUT  # for a column that is no measurement
         self._spool: tempfile.TemporaryDirectory | None = None
         try:
@@ -118,7 +119,9 @@ class TableFile:
     def chunks(self, bounded: bool = True) -> Iterator[Chunk]:
         """Read the file once. For a caller that keeps every row, memory that is not `bounded` is quicker."""
         self.tallies = {j: Tally() for j in [*self._candidates, self._weights] if j is not None}
-        self.n, notes, open_columns = 0, [], []
+        self.n = 0
+        notes = []
+        open_columns = []
         for frame, is_last in self._pieces(bounded):
             parsed, end = self._parse(frame, is_last)
             if end < len(frame):
@@ -146,7 +149,8 @@ class TableFile:
             if sum(map(len, waiting)) > 2 * MOST_ROWS:
                 if ready is not None:
                     yield ready, False
-                ready, waiting = joined(waiting), []
+                ready = joined(waiting)
+                waiting = []
         if last := [ready] * (ready is not None) + waiting:
             yield joined(last), True
 
@@ -155,7 +159,8 @@ class TableFile:
         if self.source.decimal is None:
             cells = frame.iloc[:1000, list(self.tallies)].to_numpy(object).flat
             self.source.decimal = self.options.decimal or find_decimal(cells)
-        columns, rows = {j: frame[j] for j in self.tallies}, self.options.rows
+        columns = {j: frame[j] for j in self.tallies}
+        rows = self.options.rows
         end = len(frame) if rows is None else int(np.clip(rows - self.n, 0, len(frame)))
         sure = max(0, end - MOST_ROWS) if is_last and rows is None else end
 
@@ -198,9 +203,11 @@ class TableFile:
     def _choose_positions(self, open_columns: list[int]) -> list[str]:
         """Settle which columns are measurements. Gives what there is to say of them and of the others."""
         left: dict[str, list[Hashable]] = {}
-        self.positions, is_beside = [], False
+        self.positions = []
+        is_beside = False
         for j in self._candidates:
-            tally, name = self.tallies[j], self.source.names[j]
+            tally = self.tallies[j]
+            name = self.source.names[j]
             is_beside = is_beside or bool(self.positions and not (name or tally.numbers or tally.words))
             if not self._chosen and (why := self._why_left_out(j, is_beside)) is not None:
                 left.setdefault(why, []).append(self.names[j])
@@ -224,7 +231,8 @@ class TableFile:
 
     def _why_left_out(self, j: int, is_beside: bool) -> str | None:
         """None for a measurement, and empty for a column that needs no word."""
-        tally, has_name = self.tallies[j], bool(self.source.names[j])
+        tally = self.tallies[j]
+        has_name = bool(self.source.names[j])
         if not (tally.numbers or tally.words):
             return "" if not has_name else None if self._holes else "no cell has a value"
         if (is_beside or not has_name) and 2 * (tally.numbers + tally.words) < self.n:
@@ -232,7 +240,8 @@ class TableFile:
         return "text, truth values or dates, not numbers" if tally.is_text or j in self.source.dates else None
 
     def _check_cells(self, j: Any) -> None:
-        tally, column = self.tallies[j], named([self.names[j]])
+        tally = self.tallies[j]
+        column = named([self.names[j]])
         leave = f"or {self.alternative(self.names[j])}."
         if clash := tally.clashing_units():
             one, other = (f"{str(cell)!r} on {self.source.where(row)}" for row, cell in clash)

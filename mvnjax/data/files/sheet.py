@@ -24,7 +24,8 @@ _HEAD_ROWS = 200
 
 class SheetSource(Source):
     def __init__(self, path: Path, options: ReadOptions, vocabulary: Vocabulary) -> None:
-        self.path, self.notes = path, []
+        self.path = path
+        self.notes = []
         require("openpyxl", "excel", "Reading xlsx")
         with reading("xlsx"):
             has_formulas = _scan(path)
@@ -85,7 +86,8 @@ def _scan(path: Path) -> bool:
     """Check the limits before openpyxl makes an object of each cell. Tells whether there may be formulas."""
     from openpyxl.worksheet.cell_range import CellRange
 
-    cells, has_formulas = 0, False
+    cells = 0
+    has_formulas = False
     with zipfile.ZipFile(path) as archive:
         check_sheet(0, sum(member.file_size for member in archive.infolist()))
         for name in (name for name in archive.namelist() if name.endswith(".xml")):

@@ -106,7 +106,9 @@ def _carried(
     """The writer's options. Each cell that is still missing gets back its code, in `columns`."""
     more = {} if source.kind in ("xport", "por") else {"user_missing": True}
     raw, about = source.read(disable_datetime_conversion=True, **more)
-    value_labels, missing, same = {}, {}, source.kind == kind
+    value_labels = {}
+    missing = {}
+    same = source.kind == kind
     for j, (old, name) in enumerate((old, renamed[old]) for old in source.names):
         stored = np.resize(raw[old].to_numpy(object), len(columns[name]))
         old_labels = about.variable_value_labels.get(old, {})

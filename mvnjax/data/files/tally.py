@@ -18,7 +18,8 @@ _FILLED = (  # what instruments and formats store there: the ends of integer and
     r"-3276[6-8]|32767|6553[45]|-214748364[78]|2147483647|4294967295"
     r"|-?(1|9|9\.9\d*|3\.40\d*|1\.7\d*|9\.22337\d*)e\+(1[5-9]|[2-9]\d|\d{3})"
 )
-_CODE, _MOST_CODES = re.compile(f"{_TYPED}|{_FILLED}"), 50
+_CODE = re.compile(f"{_TYPED}|{_FILLED}")
+_MOST_CODES = 50
 _LONGEST_NUMBER = 1e15  # a float keeps no more digits
 
 
@@ -66,7 +67,8 @@ class Tally:
             return
         rest = numbers
         while len(rest):
-            least, most = float(rest.min()), float(rest.max())
+            least = float(rest.min())
+            most = float(rest.max())
             codes = {edge for edge in (least, most) if _CODE.fullmatch(f"{edge:.12g}")}
             if not codes or len(self.codes) > _MOST_CODES:
                 self.least, self.most = min(self.least, least), max(self.most, most)
@@ -94,7 +96,8 @@ class Tally:
         return cells[:2] if len(cells) > 1 else []
 
     def doubts(self, name: Any) -> list[str]:
-        column, found = named([name]), []
+        column = named([name])
+        found = []
         if codes := ",".join(f"{code:.12g}" for code in sorted(self.codes) if self._is_far(code)):
             found.append(
                 f"Found {codes} far from the rest of {column}. If it means missing, give {option('na', codes)}."
@@ -112,7 +115,8 @@ class Tally:
         return found
 
     def _is_far(self, code: float) -> bool:
-        gap, span = max(self.least - code, code - self.most), self.most - self.least
+        gap = max(self.least - code, code - self.most)
+        span = self.most - self.least
         if abs(code) < 9:  # a real scale often ends here
             return 0 < span < gap and self.numbers > 10
         enough = span > 0 and self.numbers > 4

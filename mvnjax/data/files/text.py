@@ -25,10 +25,13 @@ from mvnjax.display.wording import counted
 from mvnjax.errors import ValidationError
 from mvnjax.system.threads import threaded_map
 
-_CHARACTERS_AT_ONCE, _MOST_THREADS = 2**23, 4
+_CHARACTERS_AT_ONCE = 2**23
+_MOST_THREADS = 4
 _WHOLE_BYTES = 2**28  # a larger file is always read in blocks, which also shows progress
 _SCAN_BYTES = 2**19  # these stay in the cache while they are searched
-_HEAD_CHARACTERS, _HEAD_LINES, _HEAD_CELLS = 2**22, 1000, 1500
+_HEAD_CHARACTERS = 2**22
+_HEAD_LINES = 1000
+_HEAD_CELLS = 1500
 _WIDEST_HEAD = 60_000  # cells; a very wide file is judged by fewer rows
 _DECIMAL_CELLS = 40_000  # the most that are searched for the decimal mark
 # A tab, semicolon or bar that splits every line alike is rarely there by chance.
@@ -39,7 +42,8 @@ _QUOTED = r'"(?:[^"]|"")*"'
 
 class TextSource(Source):
     def __init__(self, path: Path, options: ReadOptions, vocabulary: Vocabulary) -> None:
-        self.path, self.notes = path, []
+        self.path = path
+        self.notes = []
         self.ragged: dict[int, str] = {}
         self._vocabulary = vocabulary
         # ASCII reads alike in UTF-8 and Windows-1252, so it spares searching the whole file for now.
@@ -113,7 +117,8 @@ class TextSource(Source):
         def parse(text: str) -> tuple[pd.DataFrame | str, int]:
             """The block's rows, or its text if they need care, and its number of lines."""
             block = text.encode(errors="replace")
-            frame, lines = quick.block(block), count_byte(block, "\n")
+            frame = quick.block(block)
+            lines = count_byte(block, "\n")
             return text if frame is None else frame, lines + (b"\r" in block and len(re.findall(b"\r(?!\n)", block)))
 
         with _open(self.path, self.encoding) as file:
@@ -124,7 +129,8 @@ class TextSource(Source):
             for rows, lines in threaded_map(parse, texts, _MOST_THREADS):
                 frame = self._parse_carefully(rows, line, row) if isinstance(rows, str) else rows
                 yield frame
-                line, row = line + lines, row + len(frame)
+                line = line + lines
+                row = row + len(frame)
 
     def _parse_carefully(self, block: str, first_line: int, first_row: int) -> pd.DataFrame:
         width = len(self.names)
@@ -169,7 +175,8 @@ def _open(path: Path, encoding: str) -> Iterator[TextIO]:
 
 
 def _first_lines(path: Path, encoding: str) -> list[str]:
-    lines, length = [], 0
+    lines = []
+    length = 0
     with _open(path, encoding) as file:
         for line in islice(file, _HEAD_LINES):
             lines.append(line)

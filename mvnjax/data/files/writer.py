@@ -69,7 +69,8 @@ def write_filled(table: TableFile, numbers: np.ndarray, fills: Fills, file: Bina
 
     `numbers` are the table's, as they were read.
     """
-    source, suffix = table.source, suffix.lower()
+    source = table.source
+    suffix = suffix.lower()
     if isinstance(source, SheetSource) and suffix == ".xlsx":
         return edits.edit_sheet(source, fills, file, [*table.positions, *table.label_positions], table.n)
     if isinstance(source, ParquetSource) and suffix in PARQUET:

@@ -21,7 +21,8 @@ class Analyses(NamedTuple):
 
 def align(estimates: Any, variances: Any) -> Analyses:
     """In the order of the first analysis. Variances without names follow their own analysis's order."""
-    estimates, variances = _each(estimates), _each(variances)
+    estimates = _each(estimates)
+    variances = _each(variances)
     dfs: list[Any] = []
     if isinstance(estimates, list) and estimates and all(isinstance(one, Estimates) for one in estimates):
         reported = [one.standard_error**2 if one._cov is None else one._cov for one in estimates]
@@ -79,7 +80,8 @@ def _numbers(values: Any) -> np.ndarray:
 
 
 def _checked(estimates: Any, variances: Any) -> tuple[np.ndarray, np.ndarray]:
-    estimates, variances = _numbers(estimates), _numbers(variances)
+    estimates = _numbers(estimates)
+    variances = _numbers(variances)
     whole = estimates.ndim == 2 and variances.shape == estimates.shape + estimates.shape[1:]
     diagonals = np.diagonal(variances, axis1=1, axis2=2) if whole else variances
     if estimates.shape != diagonals.shape:

@@ -53,7 +53,8 @@ def bootstrap(
         request = dataclasses.replace(request, sample=rest.sample)
     if rest and unresolved:
         start = mean[:, rest.kept], cov[np.ix_(rest.kept, rest.kept)]
-        ridge, request = whole.limit, dataclasses.replace(request, start=start)
+        ridge = whole.limit
+        request = dataclasses.replace(request, start=start)
 
     def fit_each(weights: np.ndarray, ridge: float, progress: bool) -> Resamples:
         found = _fit_each(dataclasses.replace(request, model=NormalModel(ridge)), weights, progress)
@@ -64,7 +65,8 @@ def bootstrap(
             found.converged[:] = np.array(thin) <= unresolved
         return Resamples(weights, *rest.restored(found.means, found.covs), found.converged) if rest else found
 
-    found, first = fit_each(weights, ridge, progress), len(notes)
+    found = fit_each(weights, ridge, progress)
+    first = len(notes)
     remedies = (
         (ridge, "Bayesian bootstrap weights, which keep every row"),
         (ridge + 1, f"those and ridge={ridge + 1:.4g}"),
@@ -85,7 +87,8 @@ def bootstrap(
 
 
 def _fit_each(request: Request, weights: np.ndarray, progress: bool) -> Resamples:
-    sample, m = request.sample, len(weights)
+    sample = request.sample
+    m = len(weights)
     batch = Batch.of_weightings(sample.table, weights, sample.n_classes)
     starts = request.start and Moments(*(np.broadcast_to(part, (m, *part.shape)) for part in request.start))
     fits = fit_task(Task(batch, DEFAULT_SOLVER, request.model.repeated(m), starts), request.backend.engine, progress)

@@ -47,7 +47,8 @@ class Drawer:
         self._classes = classes
         self._bounds = bounds
         self._collinear = collinear
-        self._rows, self._categories = Conditioner.of(engine, x), categories
+        self._rows = Conditioner.of(engine, x)
+        self._categories = categories
         self._starts: dict[int, np.ndarray] = {}  # each regression begins where the last table's ended
 
     def draw(
@@ -125,7 +126,8 @@ class Drawer:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """From a logistic regression on the other columns as now filled. Rounding a normal draw would be biased."""
-        category, used = self._categories[number], ~holes & (weights > 0)
+        category = self._categories[number]
+        used = ~holes & (weights > 0)
         others = np.vstack([np.delete(filled.T, category.columns, 0), one_hot(self._classes, n_classes)[1:]])
         others -= others[:, used].mean(1, keepdims=True)
         sd = others[:, used].std(1, keepdims=True)
@@ -145,7 +147,8 @@ def _keep_relations(
     category: Category, codes: np.ndarray, known: np.ndarray, mean: np.ndarray, cov: np.ndarray
 ) -> None:
     """Give a row the level that its known cells imply, if they do, and add its level to `known`."""
-    holes, columns = np.flatnonzero(category.codes < 0), category.columns
+    holes = np.flatnonzero(category.codes < 0)
+    columns = category.columns
     centre, variance = _conditional(known[holes], np.broadcast_to(mean, known.shape)[holes], cov)
     implied = (variance < THIN * np.diagonal(cov))[:, columns].all(1)
     codes[holes[implied]] = np.abs(centre[implied, None, columns] - category.coding).sum(2).argmin(1)

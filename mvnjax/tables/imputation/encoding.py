@@ -28,7 +28,8 @@ class EncodedTable:
         table = table_of(data, any_type=column_labels(data) is not None)
         group = choose_columns(list(table.columns), [groups]) if names_a_column(groups) else []
         self.variables, self.notes = describe(table, [c for c in table.columns if c not in group], kinds, bounds)
-        self._parts, n = [table], len(table.values)
+        self._parts = [table]
+        n = len(table.values)
         if new is not None:
             used = [*(variable.label for variable in self.variables), *group]
             rows_given = rows_like(new, table.columns, table.has_names, used)
@@ -51,7 +52,9 @@ class EncodedTable:
     def _encode(self) -> None:
         columns: list[np.ndarray] = []
         self.categories: list[Category] = []
-        labels, bounds, self._places = [], [], []
+        labels = []
+        bounds = []
+        self._places = []
         for variable in self.variables:
             if isinstance(variable, Number):
                 encoded = np.concatenate([variable.encode(part) for part in self._parts])
@@ -79,7 +82,8 @@ class EncodedTable:
         check_fittable(self.x[: len(self._parts[0].values)], self._labels)
 
     def _find_holes(self) -> dict[Hashable, np.ndarray]:
-        missing, columns = np.isnan(self.target.values), self.target.columns
+        missing = np.isnan(self.target.values)
+        columns = self.target.columns
         holes = {variable.label: missing[:, columns.index(variable.label)] for variable in self.variables}
         return {label: is_missing.copy() for label, is_missing in holes.items() if is_missing.any()}
 
@@ -99,7 +103,8 @@ class EncodedTable:
 
     def decode(self, filled: np.ndarray, codes: list[np.ndarray]) -> Any:
         """The user's kind of table."""
-        changed, rows = {}, self.filled_rows
+        changed = {}
+        rows = self.filled_rows
         for variable, place in zip(self.variables, self._places, strict=True):
             if variable.label not in self.holes:
                 continue

@@ -70,7 +70,9 @@ def multiple_impute(
     rng = np.random.default_rng(seed)
     size = max(encoded.x.size, encoded.target.values.size)
     require_memory((m + 8) * size, f"Making {m:,} filled tables", "Lower m, and repeat with other seeds.")
-    sample, tables, notes = encoded.sample, Imputations(), encoded.notes
+    sample = encoded.sample
+    tables = Imputations()
+    notes = encoded.notes
     backend = choose_backend(engine, None, sample, fits=m)
     if not np.isnan(encoded.x[encoded.filled_rows]).any():
         tables.extend(encoded.decode(encoded.x, [one.codes for one in encoded.categories]) for _ in range(m))
@@ -88,7 +90,8 @@ def multiple_impute(
                 tables.append(encoded.decode(*drawer.draw(means, cov, weights, rng)))
         tables._converged = fits.has_maximum
         notes += [*more, *encoded.impossible_signs()]
-    tables.warnings, tables._holes = issue(notes), encoded.holes
+    tables.warnings = issue(notes)
+    tables._holes = encoded.holes
     tables._layout = {
         v.label: (encoded.target.columns.index(v.label), isinstance(v, Levels)) for v in encoded.variables
     }

@@ -49,15 +49,18 @@ class PooledEstimate(Estimates):
             which: Their names or positions; all by default. More than one need `pool` to have had whole
                 covariance matrices.
         """
-        chosen, within = self._positions(which), self._within
+        chosen = self._positions(which)
+        within = self._within
         if within is None or self._estimates is None or (within.ndim == 1 and len(chosen) > 1):
             raise ValidationError("A joint test needs covariances. Give pool each analysis's whole covariance matrix.")
         within = (np.diag(within) if within.ndim == 1 else within)[np.ix_(chosen, chosen)]
         values = self._estimates[:, chosen]
-        m, k = (len(self._estimates), len(chosen))
+        m = len(self._estimates)
+        k = len(chosen)
         if not is_definite(within):
             raise ValidationError("These estimates have a singular covariance. Leave out one that the others imply.")
-        mean, t = values.mean(0), k * (m - 1)
+        mean = values.mean(0)
+        t = k * (m - 1)
         r = (1 + 1 / m) * np.trace(np.linalg.solve(within, np.atleast_2d(np.cov(values.T)))) / k
         with np.errstate(divide="ignore"):
             df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2 if t > 4 else t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2

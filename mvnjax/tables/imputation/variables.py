@@ -73,7 +73,8 @@ class Levels(NamedTuple):
 
     def decode(self, codes: np.ndarray, fitted_rows: bool) -> Any:
         """Cells are copied from rows that hold their level, which keeps the column's type."""
-        known, donors = self.factor.codes, np.empty(len(self.factor.levels), int)
+        known = self.factor.codes
+        donors = np.empty(len(self.factor.levels), int)
         donors[known[known >= 0]] = np.flatnonzero(known >= 0)
         return taken(
             self.column, np.where(known < 0, donors[codes], np.arange(len(codes))) if fitted_rows else donors[codes]
@@ -91,9 +92,12 @@ def describe(
     kinds = _by_column("kinds", kinds, labels)
     bounds = _by_column("bounds", bounds, labels)
     variables: list[Number | Levels] = []
-    passed, constant, notes = [], [], []
+    passed = []
+    constant = []
+    notes = []
     for label in labels:
-        column, kind = native_column(table, label), kinds.get(label)
+        column = native_column(table, label)
+        kind = kinds.get(label)
         if kind is not None and kind not in KINDS:
             raise ValidationError(f"Unknown kind {kind!r} for {named([label])}. The choices are {listed(KINDS)}.")
         values = table.values[:, table.columns.index(label)]

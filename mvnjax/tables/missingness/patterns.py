@@ -131,7 +131,8 @@ class PatternSummary(Stored, Reported):
         }
         rates = self.variable_missing_rates.items()
         columns = [[name, f"{rate * self.total_cases:,.0f}", f"{rate:.1%}"] for name, rate in rates]
-        shown, rest = self._patterns[:_MOST_SHOWN], self._patterns[_MOST_SHOWN:]
+        shown = self._patterns[:_MOST_SHOWN]
+        rest = self._patterns[_MOST_SHOWN:]
         patterns = [
             [listed(map(str, one.missing_columns), 6) or "(none)", f"{one.n_cases:,}", f"{one.percent_cases:.1f}%"]
             for one in shown
@@ -186,7 +187,8 @@ def pattern_summary(patterns: Sequence[PatternInfo], data_shape: tuple[int, int]
         raise ValidationError(f"data_shape is {data_shape}, but the patterns are of a {table.values.shape} table.")
     sizes = np.array([pattern.n_cases for pattern in patterns])
     missing = 1 - np.array([pattern.pattern_vector for pattern in patterns])
-    total, complete = int(sizes.sum()), int(sizes[~missing.any(1)].sum())
+    total = int(sizes.sum())
+    complete = int(sizes[~missing.any(1)].sum())
     rates = sizes @ missing / total
     by_name = dict(zip(table.columns, rates.tolist(), strict=True))
     commonest = patterns[int(sizes.argmax())]

@@ -45,7 +45,8 @@ class MissingnessPredictors(Stored, Reported):
         return self.differences.to_frame().assign(predictor=self.predictors, holes=self.holes)
 
     def _report(self) -> Report:
-        title, count = "Predictors of missing cells", len(self.holes)
+        title = "Predictors of missing cells"
+        count = len(self.holes)
         if not count:
             return Report(title, {}, notes=["There is nothing to test: no pair has five rows on each side."])
         _, header, rows = self.differences._grid()

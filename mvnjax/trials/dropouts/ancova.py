@@ -58,7 +58,8 @@ class Ancova(NamedTuple):
 
     @classmethod
     def of(cls, formula: Parsed, trial: Trial, arm: Hashable, is_shifted: np.ndarray) -> "Ancova":
-        (n, p), codes = trial.y.shape, range(len(trial.arms.levels))
+        n, p = trial.y.shape
+        codes = range(len(trial.arms.levels))
         design = Design(formula, {name: trial.columns[name] for name in formula.covariates})
         check_finite_design(design, np.zeros(1))
         in_arms = [design.matrix({name: trial.in_arm(arm, code)[name] for name in design.columns}) for code in codes]

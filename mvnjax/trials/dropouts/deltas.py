@@ -82,7 +82,8 @@ class Replicates(NamedTuple):
     def curves(self, contrasts: Float[np.ndarray, "rows arms"]) -> Curves:
         """By visit and contrast. With S = Σ (θ_b − θ̄)², the variance between B resamples is (B − 1)/B · S for the
         jackknife, and (1 + 1/B) S / (B − 1) by Rubin's rules."""
-        count, slopes = len(self.resampled), contrasts @ self.whole
+        count = len(self.resampled)
+        slopes = contrasts @ self.whole
         deviations = contrasts @ (self.resampled - self.resampled.mean(0))
         scatter = np.einsum("bpri,bprj->prij", deviations, deviations)
         if self.mean_squares is None or self.df_complete is None:

@@ -61,7 +61,8 @@ class Filler(NamedTuple):
         cls, y: np.ndarray, design: np.ndarray, events: Events, groups: np.ndarray, reference_groups: np.ndarray
     ) -> "Filler":
         """The groups are each subject's in its own arm, and had it been in the reference."""
-        incomplete, p = np.flatnonzero(np.isnan(y).any(1)), y.shape[1]
+        incomplete = np.flatnonzero(np.isnan(y).any(1))
+        p = y.shape[1]
         keeps_assigned = np.isin(events.strategy, ["MAR", "LMCF"]) | (groups == reference_groups)
         t = np.select([keeps_assigned, events.strategy == "CR"], [p, 0], events.visit)
         keys, kind = np.unique(np.c_[groups, reference_groups, t][incomplete], axis=0, return_inverse=True)

@@ -51,7 +51,8 @@ class Analysis(NamedTuple):
     def multiple(self, m: int, seed: int, arms: np.ndarray, progress: Progress) -> Outcome:
         """Each table is drawn from the fit to a bootstrap sample, taken within arms."""
         n, p = self.filler.y.shape
-        seeds, everyone = np.random.SeedSequence(seed).spawn(m), np.ones((1, n))
+        seeds = np.random.SeedSequence(seed).spawn(m)
+        everyone = np.ones((1, n))
         members = [np.flatnonzero(arms == arm) for arm in np.unique(arms)]
 
         def drawn(numbers: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -69,7 +70,8 @@ class Analysis(NamedTuple):
         return Outcome(replicates, filled, converged, lacks_level)
 
     def _lacks_level(self, fits: Refits, counts: np.ndarray) -> np.ndarray:
-        lacks, design = np.zeros(len(fits.converged), bool), self.filler.design
+        lacks = np.zeros(len(fits.converged), bool)
+        design = self.filler.design
         is_analysed = np.broadcast_to(counts[:, self.filler.incomplete] > 0, (len(lacks), len(design)))
         for b in np.flatnonzero(fits.undetermined.any((1, 2))):
             rows = design[is_analysed[b]]

@@ -179,7 +179,8 @@ def _reference_code(arms: Factor, reference: Any, name: Hashable) -> int:
 def _fit(
     trial: Trial, roles: Roles, arm: Hashable, reference: int, events: Events, covariance: Covariance, reml: bool
 ) -> tuple[Resampler, Filler, list[MVNWarning]]:
-    y, visits = trial.y.ravel(), factor(trial.columns, roles.visit)
+    y = trial.y.ravel()
+    visits = factor(trial.columns, roles.visit)
     is_used = ~np.isnan(y) & ~events.is_left_out(len(visits.levels)).ravel()
     if not is_used.any():
         raise ValidationError("Every outcome follows an event, so none is left to fit the model to. Check the events.")

@@ -30,7 +30,8 @@ class Resampler:
     """Each fit starts from the whole trial's, and keeps that one's coefficients where its own subjects say nothing."""
 
     def __init__(self, model: Model, maximum: Maximum) -> None:
-        self._model, self._theta = model, maximum.theta
+        self._model = model
+        self._theta = maximum.theta
         root = np.asarray(maximum.found.root)
         self.whole = Refits(
             np.asarray(model.standard.coefficients(root)[0])[None],
@@ -46,7 +47,9 @@ class Resampler:
 
     def fit(self, counts: Float[np.ndarray, "B n"]) -> Refits:
         """The subjects that all of these resamples count once, as most in a jackknife, are replaced by their sums."""
-        varying, fixed, columns = [], [], []
+        varying = []
+        fixed = []
+        columns = []
         for g, group in enumerate(self._groups):
             members = np.flatnonzero(self._model.membership == g)
             is_fixed = (counts[:, members] == 1).all(0)
@@ -77,8 +80,10 @@ class Resampler:
 
     def _fit(self, groups: list[Subjects], basis: Float[np.ndarray, "k fewer"] | None) -> Refits:
         """A resample that lacks some level has a smaller `basis` for its design."""
-        form, scale = self._model.form, np.asarray(self._model.standard.scale)
-        count, k = len(groups[0].values), self.whole.coefficients.shape[1]
+        form = self._model.form
+        scale = np.asarray(self._model.standard.scale)
+        count = len(groups[0].values)
+        k = self.whole.coefficients.shape[1]
         if basis is not None:
             groups = [_in_basis(group, basis) for group in groups]
         search = newton.solve(tuple(groups), form, self._model.reml, np.tile(self._theta, (count, 1)), _TOL)

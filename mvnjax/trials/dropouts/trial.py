@@ -87,7 +87,8 @@ class Trial(NamedTuple):
         """Had every subject been in one arm. A column that the arm determines, such as a dose, changes with it."""
         columns = dict(self.columns)
         for name, values in determined_by(factor(columns, arm), columns).items():
-            column, constant = columns[name], np.full(self.y.size, values[code])
+            column = columns[name]
+            constant = np.full(self.y.size, values[code])
             columns[name] = column._replace(codes=constant) if isinstance(column, Factor) else constant
         return columns
 

@@ -23,7 +23,8 @@ class Span(NamedTuple):
         """Gram-Schmidt on the design's triangular factor, which skips a column that adds nothing."""
         upper = np.asarray(np.linalg.qr(design, "r"))
         lengths = np.linalg.norm(upper, axis=0)
-        kept, axes = list[int](), np.zeros((len(upper), 0))
+        kept = list[int]()
+        axes = np.zeros((len(upper), 0))
         for j, column in enumerate(upper.T):
             for _ in range(2):  # once leaves the rounding of a nearly aliased column
                 column = column - axes @ (axes.T @ column)

@@ -23,7 +23,8 @@ class CustomForm(Form):
         is_vector = isinstance(start, list | tuple) and not any(map(np.ndim, jax.tree.leaves(start)))
         start = jnp.asarray(start) if is_vector else start
         self._start, self._unravel = ravel_pytree(jax.tree.map(partial(jnp.asarray, dtype=scale.dtype), start))
-        self._function, self._scale = structure.function, scale
+        self._function = structure.function
+        self._scale = scale
         if (shape := jax.eval_shape(self._cov, self._start).shape) != (p, p) or not self._start.size:
             raise ValidationError(
                 f"With {p} visits a Structure must map some parameters to a ({p}, {p}) matrix: got {shape}."

@@ -87,7 +87,8 @@ def fit_regression(
 
 
 def _fit(y: Array, design: Array, structure: Structure | None, name: str | None, reml: bool) -> RegressionFit:
-    (_, p, k), observed = design.shape, ~jnp.isnan(y).T
+    _, p, k = design.shape
+    observed = ~jnp.isnan(y).T
 
     def flat(y: Array, design: Array) -> tuple[Array, Array]:
         return jnp.where(observed, y.T, 0).ravel(), jnp.where(observed, design.T, 0).reshape(k, -1)

@@ -56,7 +56,8 @@ class Design:
         with self._evaluating():
             ordered = SimpleFormula(terms, _ordering="none")
             matrix = ordered.get_model_matrix(frame, context={}, output="numpy", na_action="ignore")
-            self._spec, self.fitted = matrix.model_spec, np.asarray(matrix, float)
+            self._spec = matrix.model_spec
+            self.fitted = np.asarray(matrix, float)
         self.names: tuple[str, ...] = tuple(map(self._in_words, self._spec.column_names))
         for code, categories in self._categories(frame).items():
             if (outside := categories.codes < 0).any():
@@ -87,7 +88,8 @@ class Design:
         """A term that changes when the rows are taken apart, such as a rank or a lag."""
         if all(code.isidentifier() or not part.columns or part.wrapped for code, part in self._parts.items()):
             return None
-        frame, n = self._frame(self.columns), len(self.fitted)
+        frame = self._frame(self.columns)
+        n = len(self.fitted)
         noise = 1e-9 * np.abs(self.fitted).max(0)
         for rows in np.arange(n)[::-3][:200], np.array([n // 2]):
             moved = ~(np.abs(self._matrix(frame.iloc[rows].reset_index(drop=True)) - self.fitted[rows]) <= noise)

@@ -147,7 +147,8 @@ def _derivatives(form: Form, reml: bool, group: _Group, solved: Float[Array, "*B
     Fisher     Σ tr(S_a P S_b P)
     Hessian    2 Σ tr(S_a P S_b Q) − Fisher + Σ ⟨P − Q, S_ab⟩
     """
-    engine, p = engine_of(solved), solved.shape[-2]
+    engine = engine_of(solved)
+    p = solved.shape[-2]
     row, column, place = packing(p)
     vectors = engine.xp.moveaxis(solved if reml else solved[..., -1:, :, :], -3, 0)
     whole_q = engine.add_products(vectors[..., :, None, :], vectors[..., None, :, :])

@@ -96,7 +96,8 @@ class Model(NamedTuple):
 
     def maximum(self) -> Maximum:
         search = newton.solve(self.groups, self.form, self.reml)
-        theta, status = np.asarray(search.theta), status_name(search.status)
+        theta = np.asarray(search.theta)
+        status = status_name(search.status)
         if status == "invalid_input":
             raise ValidationError(
                 "The covariance is not positive definite at the Structure's start. Give another start."

@@ -142,7 +142,8 @@ class _Names(ast.NodeTransformer):
         return self._column(ast.unparse(node)) or (node if is_of_module else self.generic_visit(node))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function, first = node.func, next(iter(node.args), None)
+        function = node.func
+        first = next(iter(node.args), None)
         if ast.unparse(function) == "Q" and isinstance(first, ast.Constant):
             return self._column(str(first.value)) or node
         node.func = ast.Constant(None)  # a name that is called is no column

@@ -72,7 +72,8 @@ def sampling(
 def _kenward_roger_sum(form: Form, group: Subjects, theta: np.ndarray, root: np.ndarray, solved: Array) -> np.ndarray:
     """Σ Zᵀ(Σ_ab W_ab S_a P S_b)Z. Summing over a and b first, once for each pattern, is what makes it quick."""
     cov, slopes = form.expand(theta)
-    p, z = len(cov), solved[:-1]
+    p = len(cov)
+    z = solved[:-1]
     changes = root @ np.asarray(slopes)  # of Σ, with one standard error of each uncorrelated parameter
     kronecker = (changes.T @ changes).reshape(p, p, p, p).transpose(0, 3, 1, 2).reshape(p * p, -1)
     precisions = group.precisions(cov)[0][packing(p).place.ravel()]

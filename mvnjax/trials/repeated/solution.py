@@ -151,7 +151,8 @@ class MMRMSolution(Stored, Reported):
 
     def _arm(self) -> Hashable | None:
         """The first factor that the formula crosses with the visit."""
-        visit, factors = self._roles.visit, self._design.factors
+        visit = self._roles.visit
+        factors = self._design.factors
         terms = ([c for part in term for c in part.columns if c in factors] for term in self._design.formula.terms)
         crossed = (names for names in terms if visit in names)
         return next((name for names in crossed for name in names if name != visit), None)
@@ -159,7 +160,8 @@ class MMRMSolution(Stored, Reported):
     @np.errstate(all="ignore")
     def _estimates(self, title: str, names: Sequence[Hashable], rows: np.ndarray, level: float) -> Estimates:
         """`rows` are on the basis."""
-        whitened, sampling = rows @ self._figures.root.T, self._sampling
+        whitened = rows @ self._figures.root.T
+        sampling = self._sampling
         cov = whitened @ sampling.cov @ whitened.T
         return estimates(title, names, rows @ self._figures.estimate, cov, sampling.each(whitened), level)
 
@@ -250,9 +252,12 @@ class MMRMSolution(Stored, Reported):
             data: Rows like the fitted ones. The outcome's column may be absent.
             conditional: With False, every row gets the mean for its covariates.
         """
-        roles, figures = self._roles, self._figures
-        given, formula = read_columns(data, roles, False), self._design.formula
-        outcome, needed = formula.outcome.columns, formula.covariates
+        roles = self._roles
+        figures = self._figures
+        given = read_columns(data, roles, False)
+        formula = self._design.formula
+        outcome = formula.outcome.columns
+        needed = formula.covariates
         choose_columns(list(given), [*dict.fromkeys([*needed, roles.visit])])
         check_repeats(given, roles)
         if text := [

@@ -106,7 +106,8 @@ class _Product(Form):
 
     def _parts(self, theta: Array) -> tuple[Array, Array]:
         """The entries Π θ_a^e_a, and the rates e_a / θ_a. A parameter is kept off 0 by less than rounding shows."""
-        xp, eps = namespace(theta), np.finfo(theta.dtype).eps
+        xp = namespace(theta)
+        eps = np.finfo(theta.dtype).eps
         theta = xp.where(self._is_deviation & (theta <= 0), np.nan, theta + eps * (abs(theta) < eps / 2))
         entries = self._factors(theta).prod(-2).astype(theta.dtype)
         return entries, self._powers.astype(theta.dtype) / theta[..., None]
@@ -160,7 +161,8 @@ def built_in(name: str, p: int, times: tuple[float, ...] = ()) -> Form:
             raise ValidationError("'sp_exp' needs the visits' times. Use mmrm, a Structure, or 'ar1' for equal steps.")
         return _Exponential(np.array(times, float))
     row, column = np.indices((p, p)).reshape(2, -1)
-    lag, steps = abs(row - column), np.arange(p)[:, None]
+    lag = abs(row - column)
+    steps = np.arange(p)[:, None]
     if name in ("us", "cs", "toep"):
         which = {"us": packing(p).place, "cs": lag.clip(0, 1), "toep": lag}[name]
         return _Linear(which.reshape(p, p), (lag == 0) | (name != "toep"))

@@ -95,7 +95,8 @@ class Subjects(NamedTuple):
 
     def first_guess(self) -> Float[Array, "p p"]:
         """The covariance of the least-squares residuals, or its diagonal if that is near singular."""
-        xp, residuals = namespace(self.values), self.values[-1]
+        xp = namespace(self.values)
+        residuals = self.values[-1]
         pair_counts = count_pairs(self.by_subject(self.observed).T, xp.ones_like(residuals[0]))
         pairwise = ratio(dot(residuals, residuals.T), pair_counts)
         return safe_start(xp.where(np.eye(len(pairwise), dtype=bool), self.variances(), pairwise), 0)

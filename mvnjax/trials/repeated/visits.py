@@ -41,7 +41,8 @@ def read_columns(
     if not all(isinstance(name, Hashable) for name in (*factors, roles.weights, roles.time)):
         raise ValidationError("subject, visit, group, weights, time and arm must each be the name of a column.")
     formula = parse(roles.formula, labels)
-    outcome, covariates = formula.outcome.columns, formula.covariates
+    outcome = formula.outcome.columns
+    covariates = formula.covariates
     if needs_outcome and not outcome:
         choose_columns(labels, [formula.outcome.text])
     wanted = dict.fromkeys([*outcome, *covariates, *more, *factors, *[roles.weights] * (roles.weights is not None)])
@@ -115,7 +116,8 @@ def visit_times(data: Any, roles: Roles, visits: list[Any]) -> tuple[float, ...]
     values = np.array(
         [(level - clock.levels[0]) / np.timedelta64(1, "D") if is_dated else level for level in clock.levels]
     )
-    times, codes = [], given.recoded(visits)
+    times = []
+    codes = given.recoded(visits)
     for at, visit in enumerate(visits):
         found = values[np.unique(clock.codes[(codes == at) & (clock.codes >= 0)])].astype(float)
         if len(found) != 1 or not np.isfinite(found[0]) or found[0] in times:
