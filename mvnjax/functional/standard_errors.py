@@ -96,7 +96,7 @@ def _errors(
     columns = blocks.columns
     row, column, place = packing(blocks.p)
     # A failed fit is swapped for a harmless one, because 0 · NaN would spoil what it shares with others.
-    harmless = StudentMoments(0 * columns.means + columns.center, jnp.diag(columns.scale**2), np.inf)
+    harmless = StudentMoments(columns.center, jnp.diag(columns.scale**2), np.inf)
     estimate = choose(converged, map_arrays(lambda part: part.astype(blocks.dtype), estimate), harmless)
     mean, scatter, _ = estimate
     tails = model.tails(estimate, columns)

@@ -60,7 +60,7 @@ def judge_rows(estimate: Distribution, ridge: float, fitted: Sample, x: np.ndarr
     rows = np.flatnonzero(p_value < level)
     rows = rows[np.lexsort([-distance[rows], p_value[rows]])]
     residuals = (x[rows] - estimate.mean) / standard_deviations(estimate.scatter)
-    rho = correlation(estimate.scatter)
+    rho = np.asarray(correlation(estimate.scatter))
     cells = [_worst_cells(rho, residuals[part]) for part in strips(len(rows), rho.size // 16)]
     usual_k = round(share * fitted.p)
     is_overfitted = ridge < 1 and spare[usual_k] < _OVERFITTED * usual_k and (1 - share) * usual_k > 1
@@ -83,7 +83,7 @@ def _shrinkage(estimate: Distribution, ridge: float, fitted: Sample) -> tuple[fl
 
 def _distances(estimate: Distribution, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's squared Mahalanobis distance, and its number of observed cells."""
-    found = Conditioner.of(NUMPY, x).terms(estimate.mean[0], estimate.scatter, x).distance if len(x) else np.zeros(0)
+    found = Conditioner.of(NUMPY, x).terms(estimate.mean, estimate.scatter, x).distance if len(x) else np.zeros(0)
     return np.maximum(found, 0), (~np.isnan(x)).sum(1)
 
 

@@ -152,9 +152,9 @@ class Problem(Tree, abc.ABC):
         """What standardising adds to the penalised log likelihood."""
         return self.columns.log_jacobian()
 
-    def may_be_unbounded(self) -> Truth:
+    def may_be_unbounded(self) -> Bool[Array, "*B"]:
         """Whether the likelihood may grow without limit. It is asked only once a solver has gone a very long way."""
-        return np.False_
+        return np.array(False)
 
     def way_out(self, point: Any) -> tuple[Truth, Parameters]:
         """Whether a point with no slope is a saddle, and if so, higher parameters to go on from."""

@@ -27,7 +27,7 @@ class Moments(NamedTuple):
 
 
 class StudentMoments(NamedTuple):
-    mean: Float[Array, "*B G p"]
+    mean: Float[Array, "... p"]
     scatter: Float[Array, "*B p p"]
     nu: Number
 

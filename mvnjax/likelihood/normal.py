@@ -152,7 +152,7 @@ class NormalProblem(Problem):
         columns = self.columns
         return columns.log_jacobian() + self.ridge * namespace(columns.scale).log(columns.scale).sum(-1)
 
-    def may_be_unbounded(self) -> Truth:
+    def may_be_unbounded(self) -> Bool[Array, "*B"]:
         """Complete rows that span every direction keep Σ from a singular matrix, and so does a ridge that is felt."""
         values, observed, weights, classes = self.rows()
         engine = engine_of(values, weights)

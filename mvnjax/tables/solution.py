@@ -106,7 +106,7 @@ class MVNSolution(Solution):
         if not isinstance(level, Real) or not 0 < level <= 1:
             raise ValidationError(f"level must be above 0 and at most 1, such as 0.01, but got {level!r}.")
         table = self._rows_like(data, "Finding outliers among the fitted rows")
-        estimate = StudentMoments(self.muhat[None], self._usable_cov(), self.nu)
+        estimate = StudentMoments(self.muhat, self._usable_cov(), self.nu)
         with Backend().running():
             judged = judge_rows(estimate, self.ridge, self._sample, table.values, level)
         issue(doubts(judged, self._sample, self.ridge))
