@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import table
 from scipy.stats import chi2
 
+import mvnjax
 from mvnjax import ValidationError, analyze_patterns, datasets, mlest, mmrm, multiple_impute, plot
 
 FRAME = pd.DataFrame(table(), columns=[r"$\broken{$", "b" * 80, "c", "d"])
@@ -62,3 +63,24 @@ def test_means(ax):
     want = fit.lsmeans("arm", by="visit")
     assert_allclose(line.get_ydata().astype(float), want.estimate[1::2])
     assert_allclose([bar[0, 1] for bar in bars.get_segments()], want.lower[1::2])
+
+
+def test_means_stand_at_their_times():
+    fit = mvnjax.mmrm("change ~ arm * visit", mvnjax.datasets.trial, subject="id", visit="visit")
+    ax = mvnjax.plot.means(fit)
+    assert ax.get_xlabel() == "visit" and (ax.get_xticks() / 7).tolist() == [int(name[5:]) for name in fit.visits]
+
+
+def test_a_pair_that_no_row_observes_is_marked():
+    x = table()
+    x[:30, 0] = x[30:, 1] = np.nan
+    with pytest.warns(mvnjax.MVNWarning):
+        fit = mvnjax.mlest(x)
+    assert [text.get_text() for text in mvnjax.plot.correlation(fit).texts].count("n/a") == 2
+    assert fit.summary().count("n/a") == 2  # the entry, and the note
+
+
+def test_the_legend_hides_no_outlier():
+    ax = mvnjax.plot.outliers(mvnjax.mlest(table()))
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1 - 1

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, table
+from oracles import NAN, low_rank, table
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -14,7 +15,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import mvnjax
 from mvnjax import MVNWarning, mlest, mlest_grouped
-from mvnjax.sklearn import GaussianImputer, LinearDiscriminant, MissingCovariance, QuadraticDiscriminant
+from mvnjax.sklearn import GaussianImputer, LinearDiscriminant, MissingCovariance, MissingPCA, QuadraticDiscriminant
 
 FRAME = pd.DataFrame(table(), columns=list("abcd"), index=np.arange(60) * 2)
 
@@ -97,3 +98,18 @@ def test_a_constant_column_gets_no_variance():
     np.testing.assert_allclose(found.covariance_[:4, :4], mvnjax.mlest(x).sigmahat)
     assert found.location_[4] == 3 and not found.covariance_[4].any() and not found.precision_[4].any()
     assert found.score(np.c_[x, np.full(len(x), 3.0)]) == MissingCovariance().fit(x).score(x)
+
+
+@pytest.mark.parametrize(
+    "estimator", [MissingCovariance(max_iter=1), GaussianImputer(max_iter=1, n_components=1), MissingPCA(max_iter=1)]
+)
+def test_either_librarys_filter_catches_a_fit_that_did_not_converge(estimator):
+    for kind in ConvergenceWarning, mvnjax.ConvergenceWarning:
+        with pytest.warns(kind):
+            estimator.fit(table())
+
+
+def test_showing_an_imputer_forms_no_covariance():
+    imputer = GaussianImputer(n_components=1).fit(low_rank())
+    assert imputer._repr_html_() and "covariance_" not in vars(imputer)
+    assert imputer.covariance_.shape == (12, 12)

@@ -1,6 +1,5 @@
 """What each command does."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +22,7 @@ from mvnjax.engines.loading import when_jax_loads
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.inference.information import WEIGHT_POWERS
 from mvnjax.likelihood.student import as_model
+from mvnjax.system.quiet import unwarned
 from mvnjax.tables.grouped import solve_classes
 from mvnjax.tables.missingness.patterns import pattern_summary, patterns_of
 from mvnjax.tables.mlest import request_for, solve_request
@@ -39,7 +39,7 @@ def run(args: Namespace) -> int:
         if args.plot.suffix.lower() not in _PICTURES:
             raise ValidationError(f"--plot writes {listed(_PICTURES)} files, but got {str(args.plot)!r}.")
         mvnjax.plot  # noqa: B018  (a missing extra is reported before the work, not after it)
-    with warnings.catch_warnings(action="ignore", category=MVNWarning):  # each result keeps its own
+    with unwarned(MVNWarning):  # each result keeps its own
         commands: dict[str, Callable[[Namespace], bool]] = {
             "fit": _fit,
             "mcar": _mcar,

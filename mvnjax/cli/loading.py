@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mvnjax.data.design import MVNDesign
+from mvnjax.data.doubts import doubts_about
 from mvnjax.data.files.labels import settle_levels
 from mvnjax.data.files.reader import Chunk, TableFile
 from mvnjax.data.files.source import ReadOptions, option
@@ -95,7 +96,9 @@ def load_sample(file: TableFile, keep_rows: bool) -> tuple[Sample, np.ndarray | 
         _check_classes(file, _first_rows(labels[0]))
         classes, numbers = encode(labels[0])
         return Sample.of(MVNDesign(rows), weights, numbers, len(classes)), classes
-    return _streamed(file, first[0].values.shape[1], chain(first, chunks))
+    sample, found = _streamed(file, first[0].values.shape[1], chain(first, chunks))
+    sample.notes += doubts_about(first[0].values[:, file.kept], file.columns)
+    return sample, found
 
 
 def _streamed(file: TableFile, width: int, chunks: Iterator[Chunk]) -> tuple[Sample, np.ndarray | None]:

@@ -1,6 +1,5 @@
 """The `outliers` command."""
 
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 
@@ -17,8 +16,7 @@ def outliers(args: Namespace) -> bool:
     family = family_of(args)
     design = MVNDesign(load_table(file))
     fit = mvnjax.mlest(design, family=family, ridge=args.ridge, engine=args.engine, verbose=is_long(design.data))
-    with warnings.catch_warnings(record=True, action="always", category=mvnjax.MVNWarning) as doubts:
-        found = fit.outliers(level=args.level)
+    found = fit.outliers(level=args.level)
     places = file.source.places(found.rows.tolist())
     labels = _labels(file, found.rows.tolist())
     names = places if labels is None else [f"{label} ({place})" for label, place in zip(labels, places, strict=True)]
@@ -26,7 +24,7 @@ def outliers(args: Namespace) -> bool:
     draw(args.plot, 2, [lambda axes: mvnjax.plot.outliers(found, ax=axes)])
     more = plain({"names": labels or places, "places": places, "nu": fit.nu, "converged": fit.converged})
     notes = [*file.notes, *(text for text in fit.warnings if "has no covariance" not in text)]
-    notes += [doubt.message for doubt in doubts]
+    notes += found._warnings
     show(found.to_dict() | more if args.json else found._report(len(found)), notes)
     return fit.converged
 

@@ -3,13 +3,13 @@
 import json
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import mvnjax
 from mvnjax.display.report import Report, printable
+from mvnjax.system.quiet import unwarned
 
 # The library's messages name Python's arguments; here they become flags.
 _NAMED_ALIKE = "ridge|algorithm|engine|df|margins|noise|covariance|method"
@@ -22,6 +22,7 @@ _FLAGS: dict[str, Any] = {
     r"in kinds=": "in --nominal",
     r"Use missingness_predictors": "See the predictors",
     r"Take k=": "Take -k ",
+    r"replace 0 with NaN": "give --na 0",
     r"hold nu": "hold --nu",
     r"(with|Use) mlest_factors": r"\1 mvnjax factors",
     r"equal_cov=True": "a shared covariance",
@@ -64,5 +65,5 @@ def draw(target: Path | None, p: int, panels: list[Callable[[Any], Any]]) -> Non
     figure = Figure((width * len(panels), height), layout="constrained")
     for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         panel(axes)
-    with atomically(target) as output, warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks
+    with atomically(target) as output, unwarned():  # of glyphs that the font lacks
         figure.savefig(output, format=target.suffix[1:].lower(), dpi=120)

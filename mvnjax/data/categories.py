@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -60,6 +60,8 @@ def declared_levels(column: Any) -> list[Any]:
 def factor_of(column: Any) -> Factor:
     """Levels follow the column's declared order, and else a natural one."""
     values = cells(column)
+    if values.ndim > 1:  # each cell is an array or a record
+        values = np.array([str(cell) for cell in values.tolist()], object)
     if values.dtype.kind in "biufmM":
         seen = values == values
         codes = np.full(len(values), -1)
@@ -89,5 +91,9 @@ def natural_key(level: Any) -> tuple:
 
 
 def level_name(level: Any) -> str:
-    """4 and not 4.0, since a column of whole numbers turns to floats once it has a hole."""
+    """4 and not 4.0, since a column of whole numbers turns to floats once it has a hole. A day has no 00:00:00."""
+    if isinstance(level, np.datetime64):
+        level = level.astype("datetime64[us]").item()
+    if isinstance(level, datetime):
+        return str(level).removesuffix(" 00:00:00")
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mvnjax.data.frames import Labelled, column_labels, is_pandas, other_frame
-from mvnjax.data.series import cells, is_series
+from mvnjax.data.frames import Labelled, column_labels, columns_of, is_pandas, other_frame
+from mvnjax.data.series import cells, has_long_integers, is_series
 
 COUNTERS = "draw", "row"
 
@@ -48,7 +48,9 @@ def taken(column: Any, rows: np.ndarray) -> Any:
     """These rows of a column, in its own type."""
     if isinstance(column, list | tuple):
         return [column[row] for row in rows]
-    return column.take(rows) if is_series(column) or hasattr(column, "to_pylist") else column[rows]
+    if hasattr(column, "to_pylist"):
+        return _with_gaps(column, rows)
+    return column.take(rows) if is_series(column) else column[rows]
 
 
 def stacked(tables: Sequence[Any]) -> Any:
@@ -102,24 +104,30 @@ def _for_narwhals(column: Any, frame: Any, name: str) -> Any:
 def gathered(data: Any, sources: Mapping[Hashable, np.ndarray], label: Hashable, numbers: np.ndarray) -> Any:
     """A table of the same kind, with the chosen rows of each column, and one column of `numbers`.
 
-    Row −1 is a missing cell, and some column must have none.
+    Row −1 is a missing cell.
     """
-    if is_pandas(data) or isinstance(data, Mapping):
-        columns = {name: _with_gaps(data[name], rows) for name, rows in sources.items()} | {label: numbers}
-        return sys.modules["pandas"].DataFrame(columns) if is_pandas(data) else columns
-    import narwhals as nw
-
-    frame = other_frame(data)
-    full = next(name for name, rows in sources.items() if rows.min() >= 0)
-    padded: Any = nw.concat([frame, frame[:1].select(full)], how="diagonal")  # its last row is missing
-    series = {name: padded.get_column(name)[rows % len(padded)] for name, rows in sources.items()}
-    series[label] = _for_narwhals(numbers, frame, str(label))
-    return series[full].to_frame().with_columns(series.values()).select(list(series)).to_native()
+    columns = {name: _with_gaps(column, sources[name]) for name, column in columns_of(data, sources).items()}
+    columns[label] = numbers
+    if isinstance(data, Mapping):
+        return columns
+    return type(data).from_pydict(columns) if hasattr(data, "from_pydict") else type(data)(columns)
 
 
 def _with_gaps(column: Any, rows: np.ndarray) -> Any:
+    is_gap = rows < 0
     if is_series(column):
-        return type(column)(column.array.take(rows, allow_fill=True))
-    if rows.min() >= 0:
+        is_rounded = is_gap.any() and isinstance(column.dtype, np.dtype) and has_long_integers(column.to_numpy())
+        return type(column)((column.convert_dtypes() if is_rounded else column).array.take(rows, allow_fill=True))
+    if hasattr(column, "to_pylist"):  # Arrow, which cannot take from a view of strings or bytes
+        arrow = sys.modules["pyarrow"]
+        places = arrow.array(rows, mask=is_gap)
+        try:
+            return column.take(places)
+        except NotImplementedError:
+            return arrow.array([*map([*column.to_pylist(), None].__getitem__, rows)], column.type)
+    if hasattr(column, "gather"):  # Polars
+        return column.gather(type(column)([None if row < 0 else row for row in rows.tolist()]))
+    if not is_gap.any():
         return taken(column, rows)
-    return cells(np.ma.MaskedArray(cells(column)[rows], rows < 0))
+    values = cells(column)
+    return cells(np.ma.MaskedArray(values[rows], np.broadcast_to(is_gap, values[rows].T.shape).T))

@@ -25,17 +25,35 @@ def arrow_behind(column: Any) -> Any:
 def cells(column: Any) -> np.ndarray:
     """A series, array or list as a NumPy array: numeric with NaN if it can be, else of objects."""
     if isinstance(column, np.ma.MaskedArray):
-        return np.where(column.mask, np.array(np.nan if column.dtype.kind in "biuf" else None), column.data)
+        fits_floats = column.dtype.kind in "biuf" and not has_long_integers(column.data)
+        return np.where(column.mask, np.array(np.nan if fits_floats else None), column.data)
     if isinstance(column, list | tuple):
         return np.array(column, object)
     if getattr(getattr(column, "dtype", None), "kind", "O") in "iuf" and hasattr(column, "isna"):
-        return column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+        return _unrounded(column.to_numpy(float, na_value=np.nan), column) if column.hasnans else column.to_numpy()
     if type(getattr(column, "dtype", None)).__name__ in ("Int128", "UInt128"):  # Polars cannot give these to NumPy
         return np.array(column.to_list(), object)
     column = arrow_behind(column)
     if is_arrow_dictionary(column):  # NumPy would give its holes the first value
         column = column.cast(column.type.value_type)
-    return np.asarray(column)
+    if getattr(getattr(column, "type", None), "num_fields", 0):  # Arrow's lists and records
+        return np.fromiter(column.to_pylist(), object)
+    return _unrounded(np.asarray(column), column)
+
+
+def has_long_integers(values: np.ndarray) -> bool:
+    """Whether floats would round them."""
+    return values.dtype.kind in "iu" and max(int(values.max(initial=0)), -int(values.min(initial=0))) > 2**53
+
+
+def _unrounded(values: np.ndarray, column: Any) -> np.ndarray:
+    """Integers with holes have become floats. Where that has rounded them, they are read again as objects."""
+    if values is column or values.dtype.kind != "f" or values.ndim != 1:
+        return values
+    is_whole = "int64" in str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
+    if not is_whole or not (abs(values) >= 2**53).any():
+        return values
+    return np.array(column.to_pylist() if hasattr(column, "to_pylist") else column.to_list(), object)
 
 
 def is_absent(cell: Any) -> bool:

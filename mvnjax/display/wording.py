@@ -2,12 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from mvnjax.errors import MVNWarning
 
 _PACKAGE = str(Path(__file__).parents[1])
+_kinds = ContextVar[dict[type, type[MVNWarning]]]("kinds")
 
 
 def listed(items: Iterable[str], most: int = 12) -> str:
@@ -45,5 +48,16 @@ def issue(notes: Iterable[MVNWarning]) -> tuple[str, ...]:
         level = level + 1
     notes = list(notes)
     for note in notes:
-        warnings.warn(note, stacklevel=level)
+        kind = _kinds.get({}).get(type(note))
+        warnings.warn(note if kind is None else kind(str(note)), stacklevel=level)
     return tuple(map(str, notes))
+
+
+@contextmanager
+def issued_as(kinds: dict[type, type[MVNWarning]]) -> Iterator[None]:
+    """In this thread, `issue` gives these kinds of warning another class."""
+    token = _kinds.set(kinds)
+    try:
+        yield
+    finally:
+        _kinds.reset(token)

@@ -37,10 +37,17 @@ def check_engine(engine: str, needs_xla: str | None = None) -> None:
         raise ValidationError(f"{needs_xla} runs only on XLA, which engine='numpy' rules out. Use engine='auto'.")
 
 
-def has_accelerator() -> bool:
-    """Whether JAX would compute on a GPU or TPU. It is imported to ask only if a plugin for one is installed."""
-    if not (find_spec("jax_plugins") or find_spec("libtpu")):
-        return False
+def batch_backend(engine: str, needs_xla: str | None) -> Backend:
+    """A GPU if JAX would compute on one, and else the CPU: a TPU only emulates float64, so it takes a mesh to get one.
+
+    For `auto`, JAX is imported to ask only if a plugin for a GPU is installed.
+    """
+    check_engine(engine, needs_xla)
+    wants_xla = engine == "xla" or bool(needs_xla)
+    if engine == "numpy" or not (wants_xla or find_spec("jax_plugins")):
+        return Backend()
     from mvnjax.engines.devices import default_platform
 
-    return default_platform() != "cpu"
+    if (platform := default_platform()) not in ("cpu", "tpu"):
+        return Backend("xla", platform)
+    return Backend("xla" if wants_xla else "numpy")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import jax
 
@@ -11,24 +12,30 @@ from mvnjax.system.threads import Item, Result, threaded_map
 
 
 def require_platform(backend: str) -> str:
+    return _device(backend).platform
+
+
+def _device(platform: str) -> Any:
+    """The caller's default device if it is of this kind, and else the first that is."""
+    chosen = jax.config.values["jax_default_device"]
+    if getattr(chosen, "platform", None) == platform:
+        return chosen
     try:
-        return jax.local_devices(backend=backend)[0].platform
+        return jax.local_devices(backend=platform)[0]
     except RuntimeError as error:
-        raise BackendError(
-            f"backend={backend!r} was asked for, but JAX finds no such device. "
-            "Install the JAX build for it, or use backend='cpu' or 'auto'."
-        ) from error
+        allowed = jax.config.values["jax_platforms"]
+        remedy = "Install the JAX build for it, or use backend='cpu' or 'auto'."
+        if platform == "cpu":
+            remedy = f"Set JAX_PLATFORMS={allowed},cpu, or name your device as backend=, or use engine='numpy'."
+        elif allowed:
+            remedy = f"JAX_PLATFORMS allows only {allowed}. {remedy}"
+        raise BackendError(f"backend={platform!r} is needed, but JAX finds no such device. {remedy}") from error
 
 
 @contextmanager
 def float64_on(platform: str = "cpu") -> Iterator[None]:
     """Compute in float64 on a device, in this thread only and whatever the caller's JAX settings."""
-    with (
-        jax.enable_x64(True),
-        jax.default_device(jax.local_devices(backend=platform)[0]),
-        numpy_rules(),
-        off_the_mesh(),
-    ):
+    with jax.enable_x64(True), jax.default_device(_device(platform)), numpy_rules(), off_the_mesh():
         yield
 
 

@@ -28,6 +28,11 @@ def most_factors(n: int, p: int, cells: int, equal_noise: bool) -> int:
     return int(identifies(np.arange(1, min(n, p) + 1), n, p, cells, equal_noise).sum())
 
 
+def most_by_bic(n: int, p: int, cells: int) -> int:
+    """Each column's loadings rest on its own cells. With under four for each factor, the BIC falls without end."""
+    return p if n > p else max(1, cells // p // 4)
+
+
 def count_parameters(k: int, p: int, equal_noise: bool) -> int:
     return p + p * k - k * (k - 1) // 2 + (1 if equal_noise else p)
 

@@ -3,6 +3,8 @@
 from itertools import compress
 from typing import Any, Literal, cast
 
+import numpy as np
+
 from mvnjax.data.checks import check_finite, check_fittable, is_count
 from mvnjax.data.design import table_of
 from mvnjax.data.frames import Labelled
@@ -11,7 +13,7 @@ from mvnjax.display.progress import Progress
 from mvnjax.display.wording import counted, issue, named
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.factors.counting import counting_sizes, most_factors
+from mvnjax.factors.counting import counting_sizes, most_by_bic, most_factors
 from mvnjax.factors.model import FactorModel, FactorProblem, has_equal_noise
 from mvnjax.factors.rotation import check_rotation
 from mvnjax.factors.search import highest_maximum, lowest_bic
@@ -21,6 +23,8 @@ from mvnjax.fitting.driver import problem_of
 from mvnjax.patterns.sample import Sample
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import is_auto
+
+_TOO_SHORT = "The BIC was still falling, but the rows are too few for it to judge more factors. Choose k yourself."
 
 
 def mlest_factors(
@@ -97,12 +101,15 @@ def solve_factors(
             raise ValidationError(_too_many(*sizes, most))
         problem = cast(FactorProblem, problem_of(engine, sample, model))
         if is_auto(k):
-            estimate, bics = lowest_bic(problem, most, solver, starts, progress)
+            tried = min(most, most_by_bic(*sizes))
+            estimate, bics = lowest_bic(problem, most, tried, solver, starts, progress)
+            estimate.notes += [MVNWarning(_TOO_SHORT)] * (estimate.model.k == tried < most and max(bics) == tried)
         else:
             estimate = highest_maximum(problem, solver, starts, progress)
             bics = {}
         notes = ([] if is_quiet else _about_table(sample, estimate.model.k)) + diagnose(sample, estimate)
-    return FactorSolution(table, estimate, sample.counts, float(problem.weight), rotation, bics, issue(notes))
+    sizes_used = float(problem.weight), int(np.count_nonzero(problem.weights))
+    return FactorSolution(table, estimate, sample.counts, *sizes_used, rotation, bics, issue(notes))
 
 
 def _too_many(n: int, p: int, cells: int, most: int) -> str:

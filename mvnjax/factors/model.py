@@ -93,13 +93,13 @@ class FactorModel(Model):
         return FactorProblem(self, blocks, weight, 1.0, np.False_, fault, present, weights)
 
     def unidentified(self, sample: Sample) -> str:
-        linked = linked_columns(~sample.runs.missing[:, sample.varies], self.k)
+        linked = linked_columns(~sample.runs.missing[:, sample.varies], needed := max(self.k, 1))
         if linked.all():
             return ""
         names = list(compress(sample.columns, sample.varies))
         return (
             f"Too few of the other columns are observed together with {named(compress(names, ~linked))} to link them: "
-            f"it takes {counted(self.k, 'column')} in common. The signs or the rotation of their loadings may be "
+            f"it takes {counted(needed, 'column')} in common. The signs or the rotation of their loadings may be "
             "arbitrary, and with them their covariances with the others and any cell filled from those. Fit each set "
             "alone, or add rows that observe both."
         )

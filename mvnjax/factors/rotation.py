@@ -7,6 +7,7 @@ from mvnjax.engines.arrays import Shaped, magnitude, ratio
 from mvnjax.errors import ValidationError
 
 _PROMAX_POWER = 4
+_MOST_OBLIQUE = 45  # the condition number at which two factors correlate by 0.999
 _MOST_SWEEPS = 10_000
 
 
@@ -30,6 +31,11 @@ def rotation_matrix(loadings: np.ndarray, units: np.ndarray, rotation: str | Non
     turn = varimax(scaled) if rotation == "varimax" else promax(scaled)
     turn = turn[:, np.argsort(-((scaled @ turn) ** 2).sum(0), kind="stable")]
     return turn * signs(scaled @ turn)
+
+
+def is_degenerate(turn: np.ndarray) -> bool:
+    """Whether the rotated factors all but coincide, as they do in promax if one column's unit dwarfs the others."""
+    return bool(turn.size) and not np.linalg.cond(turn) < _MOST_OBLIQUE
 
 
 def varimax(loadings: np.ndarray) -> np.ndarray:
@@ -65,4 +71,5 @@ def promax(loadings: np.ndarray) -> np.ndarray:
     orthogonal = varimax(loadings)
     rotated = loadings @ orthogonal
     oblique = np.linalg.lstsq(rotated, rotated * np.abs(rotated) ** (_PROMAX_POWER - 1))[0]
-    return orthogonal @ oblique * np.linalg.norm(np.linalg.inv(oblique), axis=1)
+    oblique /= np.maximum(np.linalg.norm(oblique, axis=0), np.finfo(float).tiny)
+    return orthogonal @ oblique * np.linalg.norm(np.linalg.pinv(oblique), axis=1)

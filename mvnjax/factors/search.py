@@ -45,9 +45,12 @@ def highest_maximum(problem: FactorProblem, solver: EM, starts: int | None, prog
 
 
 def lowest_bic(
-    problem: FactorProblem, most: int, solver: EM, starts: int | None, progress: Progress
+    problem: FactorProblem, most: int, most_tried: int, solver: EM, starts: int | None, progress: Progress
 ) -> tuple[Estimate, dict[int, float]]:
-    """The estimate with the lowest BIC, and that of each number of factors that was tried, from 0 up."""
+    """The estimate with the lowest BIC, and that of each number of factors that was tried, from 0 up.
+
+    A complete table with equal noise has a closed form, and a limit of its own.
+    """
 
     def with_k(k: int) -> Estimate:
         model = replace(problem.model, k=k)
@@ -61,7 +64,7 @@ def lowest_bic(
         return with_k(min(bics, key=bics.__getitem__)), bics
 
     bics = {}
-    for k in range(most + 1):
+    for k in range(most_tried + 1):
         estimate = with_k(k)
         bics[k] = float(-2 * estimate.trace[-1] + np.log(n) * count_parameters(k, p, problem.has_equal_noise))
         if (chosen := min(bics, key=bics.__getitem__)) == k:

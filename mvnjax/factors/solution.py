@@ -12,14 +12,15 @@ from mvnjax.data.refill import refill
 from mvnjax.data.types import SameKind, TableLike
 from mvnjax.display.plain import plain
 from mvnjax.display.report import Grid, Report, Reported, number
-from mvnjax.display.wording import counted
+from mvnjax.display.wording import counted, issue
 from mvnjax.engines.arrays import ratio
+from mvnjax.errors import MVNWarning
 from mvnjax.factors.counting import count_parameters
 from mvnjax.factors.model import FactorModel
-from mvnjax.factors.rotation import rotation_matrix
+from mvnjax.factors.rotation import is_degenerate, rotation_matrix
 from mvnjax.factors.rows import FactorDistribution
 from mvnjax.fitting.estimate import Estimate
-from mvnjax.results.scored import Scored
+from mvnjax.results.scored import Scored, rows_and_weight
 from mvnjax.stored.state import State, Stored, public
 from mvnjax.system.memory import require_memory
 
@@ -40,6 +41,7 @@ class FactorSolution(Scored, Stored, Reported):
     """
 
     _records = {"_rows": Labelled}
+    _n_rows: int | None = None  # those with a weight, unless the result was stored without it
 
     def __init__(
         self,
@@ -47,6 +49,7 @@ class FactorSolution(Scored, Stored, Reported):
         estimate: Estimate[FactorModel],
         counts: np.ndarray,
         n: float,
+        n_rows: int,
         rotation: str | None,
         bic_by_k: dict[int, float],
         warnings: tuple[str, ...],
@@ -55,11 +58,18 @@ class FactorSolution(Scored, Stored, Reported):
         self._estimate = estimate
         self._counts = counts  # the weight of each column's observed cells
         self._n = n
+        self._n_rows = n_rows
         self.rotation = rotation
         self.bic_by_k = bic_by_k
         self.warnings = warnings
         units = np.ones(self.p) if estimate.model.has_equal_noise else self.standard_deviations
         self._turn = rotation_matrix(self._model.loadings, units, rotation)
+        if is_degenerate(self._turn):
+            self._turn = rotation_matrix(self._model.loadings, self.standard_deviations, rotation)
+            note = "The columns' units differ too widely for promax, so it was found from the standardised loadings."
+            if is_degenerate(self._turn):
+                note = "After promax some factors all but coincide. Take fewer factors, or varimax."
+            self.warnings += issue([MVNWarning(note)])
 
     def _state(self) -> State:
         return super()._state() | {"_estimate": self._estimate.state()}
@@ -193,11 +203,13 @@ class FactorSolution(Scored, Stored, Reported):
             total = np.count_nonzero(self.noise_variances)
         return np.diagonal(self.factor_correlations @ loadings.T @ loadings) / total
 
-    def to_frame(self) -> "DataFrame":
-        """The loadings as a pandas frame, with a row for each column of the table."""
+    def to_frame(self, standardised: bool = False) -> "DataFrame":
+        """The loadings as a pandas frame: in the columns' units, or `standardised`, as `summary` prints them."""
         import pandas as pd
 
-        return pd.DataFrame(self.loadings, list(self.columns), self._names)
+        return pd.DataFrame(
+            self.standardised_loadings if standardised else self.loadings, list(self.columns), self._names
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON values, without `sigmahat`. A number that is not finite becomes None."""
@@ -209,7 +221,7 @@ class FactorSolution(Scored, Stored, Reported):
 
     def _report(self) -> Report:
         facts = {
-            "Rows": f"{self.n:,.10g}",
+            "Rows": rows_and_weight(self._n_rows, self.n),
             "Variables": f"{self.p:,}",
             "Missing cells": f"{max(0, 1 - self._counts.mean() / self.n):.1%}",
             "Factors": f"{self.k}" + ", chosen by BIC" * bool(self.bic_by_k) + f", {self.rotation or 'unrotated'}",
@@ -224,8 +236,10 @@ class FactorSolution(Scored, Stored, Reported):
             rows = [[name, *(f"{value:.3f}" for value in line)] for name, line in lines]
             grids.append(Grid("Correlations of the factors", ["", *self._names], rows))
         notes = [f"These are the {_MOST_SHOWN} columns that the factors explain best: see loadings for all."]
+        notes *= self.p > _MOST_SHOWN
+        notes += ["These loadings are standardised. loadings and to_frame() are in the columns' units."] * bool(self.k)
         title = "Probabilistic PCA" if self.noise == "equal" else "Factor analysis"
-        return Report(title, facts | self._fit_facts(), grids, notes * (self.p > _MOST_SHOWN), self.warnings)
+        return Report(title, facts | self._fit_facts(), grids, notes, self.warnings)
 
     def _loadings_grid(self) -> Grid:
         sd = self.standard_deviations

@@ -1,6 +1,7 @@
 """`fit_batch`: thousands of tables, or one table under thousands of weightings."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mvnjax.data.frames import check_row_order, is_pandas
 from mvnjax.data.series import is_series
 from mvnjax.data.types import TableLike, WeightsLike
 from mvnjax.engines.arrays import is_real, on_host, unmasked
-from mvnjax.engines.backend import check_engine, has_accelerator
+from mvnjax.engines.backend import Backend, batch_backend
 from mvnjax.engines.types import ArrayLike, Mesh
 from mvnjax.errors import ValidationError
 from mvnjax.functional.chunks import NumPyWorker, Task, fit_all
@@ -46,8 +47,8 @@ def fit_batch(
         ridge: As in `fit`: one number, or one for each table.
         progress: Show progress on standard error.
         mesh: Spread the tables over this process's devices in the mesh.
-        engine: `numpy` imports no JAX and compiles nothing. `auto` takes it unless the solver, a mesh or an
-            accelerator calls for `xla`.
+        engine: `numpy` imports no JAX and compiles nothing. `auto` takes it unless the solver, a mesh or a GPU
+            calls for `xla`. A TPU is used only through a mesh.
         family: As in `fit`.
 
     Returns:
@@ -63,27 +64,26 @@ def fit_batch(
     """
     check_solver(solver)
     needs_xla = "A mesh" if mesh is not None else None if solver.runs_on_numpy else type(solver).__name__
-    check_engine(engine, needs_xla)
+    backend = batch_backend(engine, needs_xla)
     batch = _as_batch(datasets, weights)
     count = len(batch.lengths)
     p = batch.p
     needed = 2 * count * p * (p + 1) + solver.floats_needed(p, 1)
     require_memory(needed, f"Fitting {count:,} tables of {p:,} columns", "Fit fewer at a time.")
-    if engine == "auto":
-        engine = "xla" if needs_xla or has_accelerator() else "numpy"
     model = as_model(family, _as_ridges(ridge, count)).repeated(count)
-    return as_fit(model, fit_task(Task(batch, solver, model), engine, progress, mesh), is_grouped=False)
+    return as_fit(model, fit_task(Task(batch, solver, model), backend, progress, mesh), is_grouped=False)
 
 
-def fit_task(task: Task, engine: str, progress: bool = False, mesh: Mesh | None = None) -> Outcome:
+def fit_task(task: Task, backend: Backend, progress: bool = False, mesh: Mesh | None = None) -> Outcome:
     """The fits of any model to checked tables."""
-    if engine == "numpy":
+    if backend.engine == "numpy":
         return fit_all(task, NumPyWorker(task), progress)
     from mvnjax.engines.sharding import plain_mesh
     from mvnjax.functional.compiled import XLAWorker
 
     mesh = plain_mesh(mesh)
-    return fit_all(task, XLAWorker(task, mesh and mesh.local_mesh), progress)
+    with backend.running() if mesh is None else nullcontext():
+        return fit_all(task, XLAWorker(task, mesh and mesh.local_mesh), progress)
 
 
 def _as_ridges(ridge: Any, count: int) -> np.ndarray:

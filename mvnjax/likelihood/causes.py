@@ -79,3 +79,17 @@ def why_singular(sample: Sample, cov: np.ndarray) -> str:
         f"The likelihood has no maximum: the covariance of {columns} tends to a singular matrix. {cause} "
         f"{remedy} that makes a maximum exist."
     )
+
+
+def collapsed_columns(sample: Sample, scatter: np.ndarray) -> list[str]:
+    """A warning about columns whose rarer values the t has taken for errors, so that only a ridge gives a variance."""
+    collapsed = []
+    for j in np.flatnonzero(np.diagonal(scatter) < 0.05 * sample.variances):
+        column = sample.table.values[:, j]
+        ties = np.unique(column[~np.isnan(column)], return_counts=True)[1]
+        collapsed += [sample.columns[j]] * bool(ties.max() > ties.sum() / 2)
+    note = (
+        f"Most rows have one value in {named(collapsed)}. The t takes the other values for errors, so its variance "
+        "there is far too small. Drop it, or fit the normal family."
+    )
+    return [note] * bool(collapsed)

@@ -93,10 +93,9 @@ class NormalModel(Model):
     def loglik(self, estimate: Distribution, blocks: PatternBlocks) -> float:
         """That of other rows under an estimate, on their own standardised scale."""
         normal = standardised_normal(estimate.mean, estimate.scatter, blocks.columns)
-        return float(self.held_at(estimate).problem(blocks).sums(normal).loglik)
+        return float(self.without_prior().problem(blocks).sums(normal).loglik)
 
-    def held_at(self, estimate: Distribution) -> "NormalModel":
-        """The model with no prior, and with the tails of an estimate."""
+    def without_prior(self) -> "NormalModel":
         return NormalModel()
 
     def unidentified(self, sample: Sample) -> str:

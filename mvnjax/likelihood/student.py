@@ -111,8 +111,9 @@ class StudentModel(NormalModel):
         offset = self.ridge * (diagonal(precision) * columns.variances - 1).sum() / columns.class_weights.sum()
         return StudentTails(tail, xp.where(offset > 0, offset, 0) * self.is_robust, is_held=self.nu is not None)
 
-    def held_at(self, estimate: Distribution) -> NormalModel:
-        return StudentModel(nu=estimate.nu)
+    def without_prior(self) -> NormalModel:
+        """Held-out rows get their own best ν. A fit to clean rows has none that would allow for an error among them."""
+        return StudentModel(nu=self.nu)
 
     def why_singular(self, sample: Sample, parameters: Distribution) -> str:
         return causes.why_t_is_singular(sample, np.asarray(parameters.scatter))
@@ -122,7 +123,7 @@ class StudentModel(NormalModel):
             f"With {parameters.nu:.3g} degrees of freedom the t has no covariance, so sigmahat is NaN. "
             "Use the scatter and the correlations, or hold nu above 2."
         )
-        return [note] if parameters.nu <= 2 else []
+        return causes.collapsed_columns(sample, np.asarray(parameters.scatter)) + [note] * bool(parameters.nu <= 2)
 
 
 _FAMILIES = {model.name: model for model in (NormalModel, StudentModel)}

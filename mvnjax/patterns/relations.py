@@ -96,6 +96,8 @@ def _tried(sample: Sample, columns: np.ndarray) -> Relation:
     spreads, axes, centres = _spreads(sample, columns)
     if not len(spreads):
         return Relation(columns, np.nan, np.empty(0), np.empty(0))
+    if spreads[-1] <= _EXACT and not (is_needed := np.abs(axes[-1]) > THIN).all():
+        return _tried(sample, columns[is_needed])  # more rows observe these, and may not keep it
     coefficients = axes[-1] / np.sqrt(sample.variances[columns])
     return Relation(columns, float(spreads[-1]), coefficients, centres @ coefficients)
 

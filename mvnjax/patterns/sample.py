@@ -10,6 +10,7 @@ import numpy as np
 from mvnjax.data.categories import is_categorical
 from mvnjax.data.checks import as_weights, check_finite, check_fittable
 from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.data.doubts import doubts_about
 from mvnjax.data.frames import Labelled, check_row_order, columns_of, is_plain_frame
 from mvnjax.display.wording import counted, named, quoted
 from mvnjax.engines import engine_of
@@ -79,7 +80,7 @@ class Sample:
             check_fittable(table.values, rows.columns, " among the rows with a positive weight", passing_through)
         sample = cls(table, rows.columns, rows, n_classes)
         sample.row_classes = classes
-        sample.notes += coded_categories(rows)
+        sample.notes += coded_categories(rows) + doubts_about(table.values, rows.columns)
         return sample
 
     @classmethod

@@ -44,11 +44,13 @@ def heat_map(
     image = ax.imshow(matrix, cmap=colours, vmin=least, vmax=1, interpolation="nearest")
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     ax.set_title(title)
+    ax.set_facecolor("0.6")  # it shows where the matrix is NaN
     name_ticks(ax, columns, "xy")
     if len(columns) <= _MOST_ANNOTATED:
         for (i, j), value in np.ndenumerate(matrix):
             colour = "white" if abs(value) > 0.6 else "black"
-            ax.text(j, i, f"{value:.2f}", ha="center", va="center", fontsize=min(9, 60 / len(columns)), color=colour)
+            text = "n/a" if np.isnan(value) else f"{value:.2f}"
+            ax.text(j, i, text, ha="center", va="center", fontsize=min(9, 60 / len(columns)), color=colour)
     return ax
 
 

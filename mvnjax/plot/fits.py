@@ -20,12 +20,14 @@ if TYPE_CHECKING:
 def correlation(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
     """The estimated correlations. For classes with their own covariances, their weighted mean.
 
+    A pair that no row observes is grey.
+
     Examples:
         >>> import mvnjax
         >>> fit = mvnjax.mlest(mvnjax.datasets.airquality)
         >>> ax = mvnjax.plot.correlation(fit)
     """
-    matrix = solution.correlation_matrix
+    matrix = solution._observed_correlations() if isinstance(solution, Solution) else solution.correlation_matrix
     title = "Correlations"
     if isinstance(solution, GroupedSolution) and not solution.equal_cov:
         matrix = np.tensordot(solution.priors, matrix, 1)
@@ -93,10 +95,12 @@ def outliers(found: Outliers | MVNSolution, *, most: int = 8, ax: "Axes | None" 
     ax.scatter(found.rows, distances[found.rows], s=16, color=MISSING, label=f"p below {found.level:g}")
     for row, name, column in zip(found.rows[:most], found._names, found.column, strict=False):
         text = f" {shortened(name, LONGEST_NAME)}: {shortened(column, LONGEST_NAME)}"
-        ax.annotate(text, (row, distances[row]), fontsize=8, parse_math=False)
+        side = "right" if row > 0.75 * len(distances) else "left"
+        ax.annotate(f"{text} ", (row, distances[row]), ha=side, fontsize=8, parse_math=False)
     ax.set_yscale("symlog", linthresh=1)
-    ax.set(title="Outliers", xlabel="row", ylabel="Mahalanobis distance", ylim=(0, None))
-    ax.legend()
+    ax.set(xlabel="row", ylabel="Mahalanobis distance", ylim=(0, 1.4 * distances.max(initial=1)))
+    ax.set_title("Outliers", loc="left")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return ax
 
 

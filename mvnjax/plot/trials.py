@@ -7,8 +7,9 @@ import numpy as np
 
 from mvnjax.data.categories import level_name
 from mvnjax.errors import ValidationError
-from mvnjax.plot.axes import LONGEST_NAME, axes_for, name_ticks, shortened
+from mvnjax.plot.axes import LONGEST_NAME, axes_for, shortened
 from mvnjax.trials.dropouts.solution import ReferenceBasedSolution
+from mvnjax.trials.repeated.doubts import evident_times
 from mvnjax.trials.repeated.solution import MMRMSolution
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def means(
     """A trial's least-squares means by visit, with their intervals.
 
     There is a line for each level of `factor`, by default the first one that the formula crosses with the visit.
+    Visits that are numbers, dates or names such as "Week 12" stand at their times.
 
     Examples:
         >>> import mvnjax
@@ -44,11 +46,16 @@ def means(
     )
     ax = axes_for(ax, 2)
     labels = [""] if factor is None else solution._levels(factor)
+    times = evident_times(solution.visits)
+    times = np.arange(len(solution.visits)) if times is None else times
+    gap = np.diff(times).min() if len(times) > 1 else 1
     for number, (label, estimate, reach) in enumerate(zip(labels, estimates, reaches, strict=True)):
-        at = np.arange(len(estimate)) + 0.25 * (number - (len(labels) - 1) / 2) / len(labels)
+        at = times + 0.25 * gap * (number - (len(labels) - 1) / 2) / len(labels)
         ax.errorbar(at, estimate, reach, fmt="o-", capsize=3, label=shortened(level_name(label), LONGEST_NAME))
-    name_ticks(ax, list(map(level_name, solution.visits)), "x")
-    ax.tick_params("x", labelrotation=0 if len(solution.visits) < 7 else 90)
+    names = [shortened(level_name(name), LONGEST_NAME) for name in solution.visits]
+    has_room = max(map(len, names)) * np.ptp(times) < 45 * gap
+    ax.set_xticks(times, names, rotation=0 if has_room else 90, fontsize=9, parse_math=False)
+    ax.set_xlabel(shortened(visit, 60), parse_math=False)
     ax.set_title(f"Least-squares means, with {level:.0%} intervals")
     ax.set_ylabel(shortened(solution._roles.formula.split("~")[0].strip(), 60), parse_math=False)
     for text in ax.legend().get_texts() if factor is not None else ():

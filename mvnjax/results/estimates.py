@@ -70,6 +70,8 @@ class Estimates(_Rows):
     level: float = 0.95
     _cov: np.ndarray | None = field(default=None, repr=False)
     _title: str = field(default="Estimates", repr=False)
+    # For a regression of a complete table: least squares' df, and its variances over those of maximum likelihood.
+    _least_squares: tuple[float, float] | None = field(default=None, repr=False)
 
     _figures: ClassVar[tuple[str, ...]] = ("estimate", "standard_error", "df", "lower", "upper", "p_value")
 

@@ -40,3 +40,15 @@ class Scored:
             "Log-likelihood": f"{self.loglik:.6f} ({self.loglik_full:.6f} with the normalising constant)",
             "AIC, BIC": f"{self.aic:.2f}, {self.bic:.2f}",
         }
+
+
+def rows_and_weight(n_rows: int | None, weight: float) -> str:
+    """The rows, and the sum of their weights if that is another number."""
+    if n_rows is None or abs(n_rows - weight) < 1e-9 * weight:
+        return amount(weight)
+    return f"{n_rows:,}, with weights that sum to {amount(weight)}"
+
+
+def amount(weight: float) -> str:
+    """A count of rows, or a sum of weights without its last digits."""
+    return f"{weight:,.0f}" if weight >= 1000 else f"{weight:.4g}"

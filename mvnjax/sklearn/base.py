@@ -1,18 +1,19 @@
 """What the estimators share: reading rows and weights, and pickling."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
-from sklearn.base import (
-    BaseEstimator,
-)
+from sklearn import exceptions
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mvnjax import errors
 from mvnjax.data.checks import as_weights, is_count
 from mvnjax.data.design import table_of
 from mvnjax.data.frames import Labelled, check_row_order, is_pandas
 from mvnjax.data.types import TableLike, WeightsLike
-from mvnjax.display.wording import counted, issue, named
+from mvnjax.display.wording import counted, issue, issued_as, named
 from mvnjax.engines.arrays import unmasked
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
@@ -22,6 +23,14 @@ from mvnjax.factors.solution import FactorSolution
 from mvnjax.likelihood.rows import Conditioner, RowTerms
 from mvnjax.stored.state import FORMAT, check_format
 from mvnjax.tables.ridge import Ridge
+
+
+class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """What an estimator issues, so that a filter for either library's warning catches it."""
+
+
+def with_shared_warning() -> AbstractContextManager[None]:
+    return issued_as({errors.ConvergenceWarning: ConvergenceWarning})
 
 
 class Estimator(BaseEstimator):
@@ -71,7 +80,8 @@ class Estimator(BaseEstimator):
             for name in ("algorithm", "ridge", "tol", "max_iter", "family")
             if name in vars(self)
         }
-        solution = estimate({labels[j]: X[:, j] for j in np.flatnonzero(used)}, **options)
+        with with_shared_warning():
+            solution = estimate({labels[j]: X[:, j] for j in np.flatnonzero(used)}, **options)
         self.converged_ = solution.converged
         self.n_iter_ = max(solution.n_iter, 1)
         self._mean = solution.muhat
@@ -92,9 +102,10 @@ class Estimator(BaseEstimator):
     def _fit_factors(self, X: np.ndarray, weights: Any, k: Any, noise: str, **options: Any) -> FactorSolution:
         """Under the columns' names, and with no word of those that pass through."""
         options |= {name: value for name in ("tol", "max_iter") if (value := getattr(self, name)) is not None}
-        solution = solve_factors(
-            Labelled(X, tuple(self._labels())), k, noise, weights=weights, is_quiet=True, **options
-        )
+        with with_shared_warning():
+            solution = solve_factors(
+                Labelled(X, tuple(self._labels())), k, noise, weights=weights, is_quiet=True, **options
+            )
         self.converged_ = solution.converged
         self.n_iter_ = max(solution.n_iter, 1)
         return solution

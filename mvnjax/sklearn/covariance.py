@@ -18,6 +18,8 @@ from mvnjax.tables.ridge import Ridge
 class MissingCovariance(Density):
     """The maximum likelihood mean and covariance. The parameters are those of `mlest`.
 
+    Of `EmpiricalCovariance` it lacks `assume_centered`, `store_precision`, `get_precision` and `error_norm`.
+
     Attributes:
         location_: The mean.
         covariance_: The covariance.

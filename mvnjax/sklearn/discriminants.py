@@ -85,6 +85,9 @@ def _as_priors(given: Any, shares: np.ndarray) -> np.ndarray:
 class LinearDiscriminant(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Discriminant):
     """Linear discriminant analysis with missing cells. The other parameters are those of `mlest_grouped`.
 
+    scikit-learn's `solver`, `shrinkage`, `n_components` and `covariance_estimator` are absent: shrink with `ridge`. The
+    covariance has the divisor n, as with its `lsqr` solver.
+
     Args:
         priors: The classes' shares, in sorted order, if they are not those of the rows.
 
@@ -145,6 +148,8 @@ def _against_first(scores: np.ndarray) -> np.ndarray:
 @public
 class QuadraticDiscriminant(_Discriminant):
     """The same as `LinearDiscriminant` with a covariance for each class, so `covariance_` is (G, p, p).
+
+    `ridge` stands for scikit-learn's `reg_param`, and counts prior rows. Each covariance has the divisor n.
 
     Examples:
         >>> from mvnjax.datasets import airquality as air

@@ -16,6 +16,10 @@ from mvnjax.stored.state import public
 class MissingFactorAnalysis(Components):
     """Factor analysis with missing cells, in place of scikit-learn's `FactorAnalysis`.
 
+    Its varimax has Kaiser's normalisation and works on standardised loadings, as in R and SPSS. scikit-learn's has
+    neither, so rotated loadings differ. `quartimax`, `copy`, `noise_variance_init`, `svd_method` and `iterated_power`
+    are absent, and `tol` is a distance from the maximum, not a gain in likelihood.
+
     Args:
         n_components: A whole number; `auto` for the lowest BIC; or None for one to each column. Those that the
             table does not identify are 0.

@@ -1,6 +1,5 @@
 """`GaussianImputer`."""
 
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -8,7 +7,6 @@ from sklearn.base import (
     OneToOneFeatureMixin,
     TransformerMixin,
 )
-from sklearn.utils.validation import check_is_fitted
 
 from mvnjax.data.types import ColumnLike, TableLike, WeightsLike
 from mvnjax.engines.types import ArrayLike
@@ -104,10 +102,12 @@ class GaussianImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self.ridge_ = 0.0
         return solution.muhat
 
-    @cached_property
-    def covariance_(self) -> np.ndarray:
-        check_is_fitted(self)
-        return FactorDistribution(self.location_, *self._factors).covariance()
+    def __getattr__(self, name: str) -> Any:
+        """With `n_components`, `covariance_` is formed when it is first read. A notebook would read any property."""
+        if name != "covariance_" or not vars(self).get("_factors"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self.covariance_ = FactorDistribution(self.location_, *self._factors).covariance()
+        return self.covariance_
 
     def _filled(self, X: np.ndarray) -> np.ndarray:
         if self._factors:

@@ -16,7 +16,7 @@ from mvnjax.factors.search import bics_of_components
 from mvnjax.factors.solution import FactorSolution
 from mvnjax.patterns.relations import THIN, is_collinear
 from mvnjax.patterns.sample import Sample
-from mvnjax.sklearn.base import varying_columns, weighted
+from mvnjax.sklearn.base import varying_columns, weighted, with_shared_warning
 from mvnjax.sklearn.components import Components
 from mvnjax.solvers.interface import is_auto
 from mvnjax.stored.state import public
@@ -36,6 +36,9 @@ class _Spectrum(NamedTuple):
 @public
 class MissingPCA(Components):
     """Probabilistic PCA with missing cells. On a complete table it gives what scikit-learn's `PCA` gives.
+
+    But `mle` is not Minka's rule: it takes the lowest BIC, which can be another number. There is one solver, so `copy`,
+    `svd_solver`, `iterated_power`, `n_oversamples` and `power_iteration_normalizer` are absent.
 
     Args:
         n_components: A whole number; a share of the variance below 1; `auto` (or `mle`) for the lowest BIC; or None
@@ -150,7 +153,8 @@ class MissingPCA(Components):
         is_limit = solution.info["status"] == "singular"
         if is_limit and not is_collinear(sample, solution.sigmahat):
             return None
-        issue([] if is_limit else solution._result.notes)  # PCA is at home with collinear columns
+        with with_shared_warning():
+            issue([] if is_limit else solution._result.notes)  # PCA is at home with collinear columns
         self.converged_ = solution.converged or is_limit
         self.n_iter_ = max(solution.n_iter, 1)
         means = np.fmax.reduce(X)

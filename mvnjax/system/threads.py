@@ -1,6 +1,6 @@
 """Work spread over the cores, for libraries that release the interpreter lock."""
 
-import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mvnjax.system.limits import machine_cores
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -20,36 +22,61 @@ _WORTH_THREADS = 8  # strips
 
 _local = threading.local()
 _lock = threading.Lock()
-_limits: list[Any] = []  # one entry for each user of `serial_blas`; the first restores BLAS
+_blas_threads: list[list[int]] = []  # as each library had them, once for every call that holds them to one
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread while our threads call it. Its own would fight them for the cores."""
     with _lock:
-        _limits.append(None if _limits else _thread_pools().limit(limits=1, user_api="blas"))
+        _blas_threads.append(before := _usual_blas_threads())
+        if len(_blas_threads) == 1:
+            _set_blas_threads([1] * len(before))
     try:
         yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            _blas_threads.pop()
+            if not _blas_threads:
+                _set_blas_threads(before)
+
+
+def _usual_blas_threads() -> list[int]:
+    return _blas_threads[0] if _blas_threads else [library.num_threads or 1 for library in _blas_libraries()]
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    """From a thread of its own. threadpoolctl obeys only the thread that last set a limit, for as long as it lives."""
+
+    def set_each() -> None:
+        for library, count in zip(_blas_libraries(), counts, strict=True):
+            library.set_num_threads(count)
+
+    if counts != [library.num_threads for library in _blas_libraries()]:
+        setter = threading.Thread(target=set_each)
+        setter.start()
+        setter.join()
+
+
+def allowed_threads() -> int:
+    """One for each core, or fewer if the caller has limited BLAS, by `threadpool_limits` or `OMP_NUM_THREADS`."""
+    with _lock:
+        return min([machine_cores(), *_usual_blas_threads()])
 
 
 @cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def threaded_map(work: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
-    """`map` with a thread for each core, or `most` of them. It takes few items ahead, to bound the memory."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = min(cores, most or cores)
+    """`map` in the allowed threads, or `most` of them. It takes few items ahead, to bound the memory."""
     if hasattr(_local, "abandoned"):  # the cores are taken already
         yield from map(work, items)
         return
+    threads = min(allowed_threads(), most or sys.maxsize)
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_local, "abandoned", abandoned))
     pending = deque[Future[Result]]()

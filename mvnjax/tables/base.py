@@ -121,6 +121,14 @@ class Solution(Scored, Stored, Reported):
         """The covariance scaled to a unit diagonal."""
         return correlation(self.scatter)
 
+    def _observed_correlations(self) -> np.ndarray:
+        """For reports and pictures: NaN for a pair that no row observes."""
+        matrix = np.array(self.correlation_matrix)
+        for part, correlations in zip(self._parts, matrix.reshape(-1, self.p, self.p), strict=True):
+            i, j = part.sample.unseen_pairs().T
+            correlations[i, j] = correlations[j, i] = np.nan
+        return matrix
+
     @property
     def is_positive_definite(self) -> bool:
         """Whether the covariance is positive definite. DPER's often is not."""

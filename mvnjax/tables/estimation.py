@@ -24,6 +24,7 @@ from mvnjax.tables.request import Request
 
 _ILL_CONDITIONED = 1e12
 _LIMIT_STEPS = 1000
+_STEPS_WITHOUT_RIDGE = 100  # for the other columns; a fit that needs more is finished sooner under the vanishing ridge
 _WEAK_RIDGE = 1e-4  # per row; under a weaker one, a pass needs the careful form
 _MOST_HOPELESS_COLUMNS = 1200
 _HOPELESS_TIME = 1e9  # nanoseconds
@@ -107,9 +108,16 @@ def _without_spare_columns(request: Request, stopped: Estimate, steps: int) -> E
     rest = Reduction(sample, find_relations(sample, stopped.parameters.cov))
     if not rest.n_spare:
         return None
-    if hasattr(algorithm.solver, "max_iter"):
-        algorithm = replace(algorithm, solver=replace(algorithm.solver, max_iter=steps))
-    part = estimate(replace(request, sample=rest.sample, algorithm=algorithm, start=None))
+
+    def within(limit: int) -> Request:
+        solver = (
+            replace(algorithm.solver, max_iter=limit) if hasattr(algorithm.solver, "max_iter") else algorithm.solver
+        )
+        return replace(request, sample=rest.sample, algorithm=replace(algorithm, solver=solver), start=None)
+
+    part = estimate(within(min(steps, _STEPS_WITHOUT_RIDGE)))
+    if part.status == "max_iter":
+        part = _limit(within(steps), part)
     if part.status not in ("converged", "singular"):
         return None
     moments = Moments(*rest.restored(*part.parameters))

@@ -44,15 +44,20 @@ class Outliers(Stored, Reported):
     level: float
     _names: Sequence[Hashable] = field(repr=False)  # of the listed rows
     _distances: np.ndarray = field(repr=False)  # of all rows
+    _warnings: tuple[str, ...] = field(default=(), repr=False)
 
     @classmethod
-    def of(cls, judged: Judged, table: Labelled, columns: Sequence[Hashable], level: float) -> "Outliers":
+    def of(
+        cls, judged: Judged, table: Labelled, columns: Sequence[Hashable], level: float, warnings: tuple[str, ...]
+    ) -> "Outliers":
         rows = judged.rows
         cells = judged.cells
         names = list(table.source.index[rows]) if is_pandas(table.source) else rows.tolist()
         column = np.fromiter(columns, object)[cells]
         value = table.values[rows, cells]
-        return cls(rows, column, value, judged.distance[rows], judged.p_value[rows], level, names, judged.distance)
+        return cls(
+            rows, column, value, judged.distance[rows], judged.p_value[rows], level, names, judged.distance, warnings
+        )
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mvnjax.display.progress import Progress
 from mvnjax.engines import NUMPY
+from mvnjax.engines.backend import Backend
 from mvnjax.errors import ValidationError
 from mvnjax.functional.batch import fit_task
 from mvnjax.functional.chunks import Task
@@ -107,7 +108,7 @@ class _Validation:
         """The log likelihood of each fold under the fit to the others, up to a constant."""
         nearest = min(self._starts, key=lambda tried: abs(np.log(tried / ridge)), default=0.0)
         model = replace(self._model, ridge=ridge).repeated(N_FOLDS)
-        fits = fit_task(Task(self._batch, self._solver, model, self._starts.get(nearest)), "numpy").parameters
+        fits = fit_task(Task(self._batch, self._solver, model, self._starts.get(nearest)), Backend()).parameters
         self._starts[ridge] = Moments(fits.mean, fits.scatter)
         total = sum(self._model.loglik(fits._make(fit), fold) for fold, *fit in zip(self._folds, *fits, strict=True))
         return total if np.isfinite(total) else -np.inf

@@ -1,6 +1,7 @@
 """What `mlest` returns."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -92,7 +93,11 @@ class MVNSolution(Solution):
         is_unseen = not self.ridge and not self.coverage[np.ix_([y, *x], [y, *x])].all()
         if self.converged or is_unseen:  # what has no error then rests on an arbitrary value
             found[0][np.isnan(np.diagonal(found[1]))] = np.nan
-        return estimates(f"Regression of {outcome}", ["Intercept", *names[1:]], *found, np.inf, level)
+        table = estimates(f"Regression of {outcome}", ["Intercept", *names[1:]], *found, np.inf, level)
+        df = self.n - len(names)
+        is_plain = self._result.model.is_normal and not self.ridge and kind != "survey"
+        is_complete = not self._sample.runs.widths.any()
+        return replace(table, _least_squares=(df, self.n / df)) if is_plain and is_complete and df > 0 else table
 
     def outliers(self, data: TableLike | None = None, level: float = 0.01) -> Outliers:
         """The rows that do not fit the bulk of the table, each with its cell that is most at fault.
@@ -109,8 +114,7 @@ class MVNSolution(Solution):
         estimate = StudentMoments(self.muhat, self._usable_cov(), self.nu)
         with Backend().running():
             judged = judge_rows(estimate, self.ridge, self._sample, table.values, level)
-        issue(doubts(judged, self._sample, self.ridge))
-        return Outliers.of(judged, table, self.columns, level)
+        return Outliers.of(judged, table, self.columns, level, issue(doubts(judged, self._sample, self.ridge)))
 
     def _report(self, errors: StandardErrors | None = None) -> Report:
         return estimate_report(self, errors)

@@ -7,6 +7,7 @@ import numpy as np
 from mvnjax.display.report import Grid, Report, number
 from mvnjax.display.wording import counted
 from mvnjax.engines.arrays import standard_deviations
+from mvnjax.results.scored import amount, rows_and_weight
 from mvnjax.tables.base import Solution
 from mvnjax.tables.standard_errors import SHRUNK, StandardErrors
 
@@ -19,7 +20,7 @@ def estimate_report(solution: Solution, errors: StandardErrors | None) -> Report
     sd = standard_deviations(solution.sigmahat if has_cov else solution.scatter)
     spread = "SD" if has_cov else "Scale"
     table = {
-        "Observed": [f"{count:,.10g}" for count in counts],
+        "Observed": list(map(amount, counts)),
         "Missing": [f"{max(0, 1 - count / solution.n):.1%}" for count in counts],
         "Mean": _numbers(solution.muhat, sd),
     }
@@ -51,9 +52,7 @@ def grouped_report(
             caption, columns, [(label, _numbers(values[g], sd.max(0))) for g, label in enumerate(labels)]
         )
 
-    sizes = [
-        [label, f"{share * solution.n:,.10g}", f"{share:.1%}"] for label, share in zip(labels, priors, strict=True)
-    ]
+    sizes = [[label, amount(share * solution.n), f"{share:.1%}"] for label, share in zip(labels, priors, strict=True)]
     grids = [Grid("", ["Class", "Rows", "Share"], sizes), by_class("Means", solution.muhat)]
     grids += [by_class("Standard errors of the means", errors.mean)] if errors else []
     shared = _by_variable("Standard deviations", columns, [("Every class", _numbers(sd[0], sd[0]))])
@@ -77,8 +76,9 @@ def _by_variable(caption: str, columns: Sequence[Hashable], table: Sequence[tupl
 
 def _facts(solution: Solution, errors: StandardErrors | None) -> dict[str, str]:
     info = solution.info
+    sample = solution._sample
     facts = {
-        "Rows": f"{solution.n:,.10g}",
+        "Rows": rows_and_weight(None if sample.is_streamed else int(sample.runs.sizes.sum()), solution.n),
         "Variables": f"{solution.p}",
         "Missing cells": f"{solution.missing_rate:.1%}, in {counted(info['n_patterns'], 'pattern')}",
     }
@@ -103,11 +103,14 @@ def _correlations(solution: Solution, errors: StandardErrors | None, wheres: lis
     columns = solution.columns
     if not 1 < p <= _MOST_CORRELATED:
         return []
-    stacks = {"Correlations": solution.correlation_matrix}
+    stacks = {"Correlations": solution._observed_correlations()}
     stacks |= {"Standard errors of the correlations": errors.correlation} if errors else {}
 
     def triangle(caption: str, matrix: np.ndarray) -> Grid:
-        rows = [[columns[i], *(f"{matrix[i, j]:.3f}" if j <= i else "" for j in range(p))] for i in range(p)]
+        rows = [
+            [columns[i], *(f"{matrix[i, j]:.3f}".replace("nan", "n/a") if j <= i else "" for j in range(p))]
+            for i in range(p)
+        ]
         return Grid(caption, ["", *columns], rows)
 
     return [
@@ -119,4 +122,9 @@ def _correlations(solution: Solution, errors: StandardErrors | None, wheres: lis
 
 def _notes(solution: Solution, errors: StandardErrors | None) -> list[str]:
     too_many = ["The correlations are too many to print: see correlation_matrix."] * (solution.p > _MOST_CORRELATED)
-    return too_many + [SHRUNK] * bool(errors and errors._is_shrunk)
+    has_unseen = solution.p <= _MOST_CORRELATED and any(len(part.sample.unseen_pairs()) for part in solution._parts)
+    return (
+        too_many
+        + ["No row observes the pairs that are marked n/a."] * has_unseen
+        + [SHRUNK] * bool(errors and errors._is_shrunk)
+    )

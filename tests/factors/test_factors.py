@@ -237,3 +237,9 @@ def test_the_commands(tmp_path, capsys):
     assert main(["impute", path, "--factors", "2", "-o", str(tmp_path / "b.csv")]) == 0
     assert_allclose(pd.read_csv(tmp_path / "b.csv"), want.impute(), atol=1e-5)
     assert main(["factors", path, "-k", "9"]) == 2 and "Take -k 7" in capsys.readouterr().err
+
+
+def test_reports_say_what_they_show():
+    fit = mlest_factors(low_rank(), 2, weights=np.full(120, 51.6166))
+    assert "120, with weights that sum to 6,194\n" in fit.summary() and "to_frame() are in the" in fit.summary()
+    assert_allclose(fit.to_frame(standardised=True), fit.standardised_loadings)

@@ -78,3 +78,18 @@ def test_small_variances_beside_large_ones():
     assert_allclose(MissingPCA().fit(x).score(x), PCA(svd_solver="full").fit(x).score(x))
     model = MissingFactorAnalysis(1).fit(low_rank(300, 5, 1, 0.1, 5) * [3e7, 1, 1, 0.05, 2e3])
     assert_allclose(np.diag(model.get_precision() @ model.get_covariance()), 1)
+
+
+@pytest.mark.parametrize("unit", [10, 1e3, 1e4])
+def test_promax_of_components_in_unlike_units(unit):
+    x = low_rank(80, 8, 2, 0) * np.r_[10 * unit, np.ones(7)]
+    with pytest.warns(mvnjax.MVNWarning, match="standardised loadings"):
+        fit = mvnjax.mlest_factors(x, 2, "equal", "promax")
+    cov = fit.loadings @ fit.factor_correlations @ fit.loadings.T + np.diag(fit.noise_variances)
+    assert distance((fit.muhat, cov), fit) < 1e-9 and abs(fit.standardised_loadings).max() < 1.5
+
+
+@pytest.mark.filterwarnings("ignore:.*Heywood")
+def test_auto_on_a_dozen_rows():
+    with pytest.warns(mvnjax.MVNWarning, match="too few for it to judge"):
+        assert mvnjax.mlest_factors(low_rank(12, 300, 2, 0.15), "auto").k == 2

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from oracles import table
 from scipy.stats import t
 
+import mvnjax
 from mvnjax import ValidationError, mlest, multiple_impute, pool
 
 NAMES = ["one", "wind", "sun", "heat"]
@@ -82,3 +83,13 @@ def test_tables_of_estimates_need_nothing_else():
 def test_malformed_calls(call, message):
     with pytest.raises(ValidationError, match=message):
         call()
+
+
+def test_regressions_of_few_rows_are_pooled_as_least_squares():
+    tables = mvnjax.multiple_impute(table(25, 3, 0.15), m=10)
+    designs = [np.c_[np.ones(25), one[:, 1:]] for one in tables]
+    fits = [np.linalg.lstsq(design, one[:, 0]) for design, one in zip(designs, tables, strict=True)]
+    covs = [np.linalg.inv(design.T @ design) * fit[1] / 22 for design, fit in zip(designs, fits, strict=True)]
+    want = mvnjax.pool([fit[0] for fit in fits], covs, df_complete=22)
+    got = mvnjax.pool([mvnjax.mlest(one).regress(0) for one in tables])
+    assert_allclose([got.df, got.standard_error], [want.df, want.standard_error], rtol=1e-7)

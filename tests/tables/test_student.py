@@ -227,3 +227,20 @@ def test_groups_of_many_rows():
     fit = mvnjax.fit(x + 5 * groups[:, None], groups=groups, family="t")
     assert fit.converged
     assert_allclose(fit.mean[1] - fit.mean[0], 5, atol=0.7)
+
+
+@pytest.mark.parametrize(("n", "error"), [(200, 100), (50, 100), (100, 30), (300, 1e9)])
+def test_one_error_in_a_normal_table_leaves_the_automatic_ridge_alone(n, error):
+    x = table(n, 10, 0.05)
+    clean = mvnjax.mlest(x, family="t", ridge="auto")
+    x[3, 1] = error
+    dirty = mvnjax.mlest(x, family="t", ridge="auto")
+    assert 0.4 < dirty.ridge / clean.ridge < 2.5
+    assert abs(dirty.correlation_matrix - clean.correlation_matrix).max() < 0.15
+
+
+def test_a_ridge_does_not_hide_a_collapsed_flag():
+    x = table(200, 4, 0.05)
+    x[:, 1] = np.arange(200) % 12 == 0
+    with pytest.warns(mvnjax.MVNWarning, match="Most rows have one value in column 1"):
+        mvnjax.mlest(x, family=mvnjax.StudentT(4), ridge="auto")

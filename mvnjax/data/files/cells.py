@@ -38,6 +38,7 @@ _MARKED = re.compile(
     re.I,
 )
 _WITH_UNIT = re.compile(r"(\(?)([-+]?)(?:([$¢-¥₠-⃀]) ?)?([-+]?[\d.,][\d.,'’ eE+-]*?) ?([%$¢-¥₠-⃀]?)(\)?)")
+_BRACKETED = re.compile(r"\s*\( ?([\d.,][\d.,'’ ]*?) ?\)\s*")
 _LONGEST = 400  # characters; a longer cell is a word, and is spared the patterns
 
 
@@ -48,10 +49,11 @@ class Parsed(NamedTuple):
     words: np.ndarray  # the positions of cells that are neither numbers nor missing
     marked: np.ndarray  # of the words that are nearly numbers
     fresh: np.ndarray  # of the words that have not come before
+    bracketed: np.ndarray  # of the numbers in brackets, which are read as negative
     units: dict[str, int]  # each way of writing a number, such as "{}%", and its first position
 
     def part(self, start: int, stop: int) -> "Parsed":
-        positions = (at[at.searchsorted(start) : at.searchsorted(stop)] - start for at in self[1:4])
+        positions = (at[at.searchsorted(start) : at.searchsorted(stop)] - start for at in self[1:5])
         units = {unit: at - start for unit, at in self.units.items() if start <= at < stop}
         return Parsed._make([self.values[start:stop], *positions, units])
 
@@ -88,7 +90,7 @@ class Vocabulary:
         if column.dtype.kind in "iuf" + "b" * truths:
             values = column.to_numpy(float, na_value=np.nan)
             words = np.flatnonzero(np.isinf(values))
-            parsed = Parsed(values, words, words, words[:1], {})
+            parsed = Parsed(values, words, words, words[:1], words[:0], {})
         else:
             parsed = self._parse_each(column, decimal, truths)
         for code in self._codes:  # a huge fill value may have been rounded to float32, or in print
@@ -105,7 +107,9 @@ class Vocabulary:
         units = {meaning[3]: int(at) for meaning, at in zip(meanings[::-1], firsts[::-1], strict=True) if meaning[3]}
         at_words = np.flatnonzero(words[codes])
         at_marked = np.flatnonzero(marked[codes])
-        return Parsed(values[codes], at_words, at_marked, firsts[words[:-1] > 0], units)
+        in_brackets = np.array([*(isinstance(cell, str) and bool(_BRACKETED.fullmatch(cell)) for cell in distinct), 0])
+        at_brackets = np.flatnonzero((in_brackets * np.isfinite(values))[codes])
+        return Parsed(values[codes], at_words, at_marked, firsts[words[:-1] > 0], at_brackets, units)
 
     def _meaning(self, cell: Any, decimal: str, truths: bool) -> tuple[float, bool, bool, str]:
         """Its number, whether it is a word, whether that is nearly a number, and its unit."""
@@ -116,7 +120,7 @@ class Vocabulary:
         if isinstance(cell, Truth) and truths:
             number = float(cell.value)
         elif isinstance(cell, str):
-            bare, unit = without_unit(tidy(cell))
+            bare, unit = without_unit(_signed(tidy(cell)))
             number = to_number(bare, decimal)
         if number is not None and math.isfinite(number):
             return number, False, False, unit if number and number not in self._codes else ""
@@ -146,6 +150,11 @@ def tidy(text: str) -> str:
     if not text.isascii():
         text = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
     return text.replace("−", "-").strip()
+
+
+def _signed(text: str) -> str:
+    """−0.97 for (0.97)."""
+    return f"-{match[1]}" if text.startswith("(") and (match := _BRACKETED.fullmatch(text)) else text
 
 
 def without_unit(text: str) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 import re
 from datetime import date, time, timedelta
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, BinaryIO
 
@@ -53,7 +54,7 @@ def _column(table: TableFile, j: int, cells: pd.Series, fill: Fill | None) -> pd
         isinstance(table.source, TextSource) and not parsed.part(0, table.n).words.size and set(parsed.units) <= {PLAIN}
     )
     written = cells.to_numpy(object, copy=True)
-    if (is_measured or is_plain) and not is_code:
+    if (is_measured or is_plain and not len(parsed.bracketed)) and not is_code:
         unit = table.tallies[j].unit if is_measured else PLAIN
         values = parsed.values.copy()
         if fill is not None:
@@ -87,7 +88,10 @@ def write_text(frame: pd.DataFrame, file: BinaryIO, delimiter: str, source: Sour
         c if c.dtype.kind != "O" else pd.Series(np.fromiter(map(safe, c), object), dtype=object) for c in columns
     ]
     frame = pd.concat(made_safe, axis=1).set_axis(list(map(safe, frame.columns)), axis=1)
-    frame.to_csv(file, sep=delimiter, index=False, errors="replace")
+    # Python quotes a carriage return only if lines end with one.
+    texts = (cell for column in (frame.columns, *made_safe) if column.dtype.kind == "O" for cell in column)
+    ending = "\r\n" if any(isinstance(cell, str) and "\r" in cell for cell in texts) else None
+    frame.to_csv(file, sep=delimiter, index=False, errors="replace", lineterminator=ending)
     return [
         f"Put an apostrophe before text such as {cell[:40]!r}, which would run as a formula." for cell in guarded[:1]
     ]
@@ -105,7 +109,11 @@ def write_sheet(frame: pd.DataFrame, file: BinaryIO) -> list[str]:
         if pd.isna(value) is True:
             return None
         is_number = isinstance(value, Real) and abs(float(value)) < (1e15 if isinstance(value, Integral) else np.inf)
-        if is_number or (isinstance(value, date | time | timedelta) and getattr(value, "tzinfo", None) is None):
+        if (
+            is_number
+            or is_exact_decimal(value)
+            or (isinstance(value, date | time | timedelta) and getattr(value, "tzinfo", None) is None)
+        ):
             return value
         # A sheet cannot hold control characters, except in this escaped form.
         text = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
@@ -129,6 +137,11 @@ def write_parquet(frame: pd.DataFrame, file: BinaryIO) -> None:
             return pa.array(as_text(column))
 
     pq.write_table(pa.table([array(frame.iloc[:, j]) for j in range(frame.shape[1])], names=list(frame.columns)), file)
+
+
+def is_exact_decimal(cell: Any) -> bool:
+    """Whether it is a `Decimal` whose digits a double keeps."""
+    return isinstance(cell, Decimal) and Decimal(f"{float(cell):.15g}") == cell
 
 
 def as_text(column: pd.Series) -> list[str | None]:

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -14,6 +13,7 @@ import pandas as pd
 
 from mvnjax.data.files.cells import USUAL_SPELLINGS
 from mvnjax.data.files.encoding import decodes
+from mvnjax.system.quiet import unwarned
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 
@@ -35,7 +35,7 @@ class QuickParser(NamedTuple):
         """All rows below the first `skip` lines. Given a path, pandas 3.1 parses on every core."""
         if self.width == 1:  # with no delimiter to count, nothing would show that pandas began on another line
             return None
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        with unwarned(pd.errors.DtypeWarning):
             return self._parse(path.resolve, blocks, skiprows=skip, compression=None)
 
     def _parse(self, source: Callable[[], Any], blocks: Blocks, **options: Any) -> pd.DataFrame | None:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import tempfile
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mvnjax.data.doubts import are_codes
 from mvnjax.data.files.cells import Parsed, Vocabulary, find_decimal
 from mvnjax.data.files.containers import SHEETS, plain_file
 from mvnjax.data.files.footer import MOST_ROWS, Footer
@@ -128,6 +130,7 @@ class TableFile:
                 notes.append(self._about_footer(frame, end))
             if self.n == 0:
                 open_columns = [j for j in self._candidates if self._chosen or not self.tallies[j].is_text]
+                notes += self._about_first_row(frame.iloc[:end], [parsed[j].values[:end] for j in open_columns])
             if end > 0:
                 yield self._chunk(
                     frame.iloc[:end], {j: column.part(0, end) for j, column in parsed.items()}, open_columns
@@ -221,6 +224,8 @@ class TableFile:
         place = {j: k for k, j in enumerate(open_columns)}
         self.kept = [place[j] for j in self.positions]
         notes = [f"Left out {named(names)}: {why}." for why, names in left.items() if why]
+        if accounts := [self.names[j] for j in self.positions if self.tallies[j].brackets]:
+            notes.append(f"Read numbers in brackets as negative ones, as in accounts, in {named(accounts)}.")
         if not self._chosen and (labels := [j + 1 for j in self.source.row_names if j not in self.label_positions]):
             notes.append(f"Left out the row names in {named(labels)}.")
         for j in self.positions:
@@ -246,12 +251,25 @@ class TableFile:
         if clash := tally.clashing_units():
             one, other = (f"{str(cell)!r} on {self.source.where(row)}" for row, cell in clash)
             raise ValidationError(f"Found {one} and {other} in {column}. Write all in one unit, {leave}")
+        if tally.has_doubtful_brackets:
+            row, cell = tally.first_bracket
+            raise ValidationError(
+                f"Cannot tell what the brackets of {cell!r} on {self.source.where(row)}, {column}, mean. In accounts "
+                f"they mark a negative number, and elsewhere a doubtful one. Write a minus sign or nothing, {leave}"
+            )
         if tally.first_word is None:
             return
         row, word = tally.first_word
         remedy = f"If it marks a missing cell, give it to {option('na')}. Otherwise correct it"
         if isinstance(word, str) and self.vocabulary.is_number(word):
             remedy = f"The decimal mark is taken to be {self.source.decimal!r}. Set it with {option('decimal')}"
+        elif re.fullmatch(r"\s*[<>≤≥]=?[\s\d.,eE+%-]+|\s*<?\s*(b?lo[dq]|bdl|bql|[lu]loq)\s*", str(word), re.I):
+            remedy = (
+                "It is censored: it lies beyond a limit of detection, so it is not missing at random, and calling it "
+                "missing would bias the estimate. Write the measured value or a stand-in such as half a lower limit"
+            )
+        elif not self.vocabulary.is_word(word) and isinstance(word, str) and re.search(r"\d", word):
+            remedy = "It is a number with a mark, and no missing cell. Write the number alone, with its sign in front"
         elif row == 0:
             remedy = f"If that line is the header, say so with {option('header_line')}. {remedy}"
         elif row >= self.n - MOST_ROWS > 0:
@@ -260,6 +278,20 @@ class TableFile:
             f"Cannot read {str(word)[:60]!r} on {self.source.where(row)}, {column}, as a finite number. "
             f"{remedy}, {leave}"
         )
+
+    def _about_first_row(self, frame: pd.DataFrame, columns: list[np.ndarray]) -> list[str]:
+        """Small codes beside a word, where every other row has measurements beside a date or a number."""
+        rows = np.array([column[:50] for column in columns]).T
+        if len(rows) < 5 or not are_codes(rows[0]) or are_codes(rows[1:]).any():
+            return []
+        label, *others = map(str, frame.iloc[:50, 0])
+        if (
+            not self.vocabulary.is_word(label)
+            or re.search(r"\d", label)
+            or not all(re.search(r"\d", x) for x in others)
+        ):
+            return []
+        return [f"The row {label[:40]!r} on {self.source.where(0)} looks like codes. If it is no data, remove it."]
 
     def _about_footer(self, frame: pd.DataFrame, end: int) -> str:
         if self.options.rows is not None:

@@ -1,7 +1,6 @@
 """Reading xlsx workbooks."""
 
 import re
-import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -18,6 +17,7 @@ from mvnjax.data.files.source import ReadOptions, Source, option, reading
 from mvnjax.display.wording import named
 from mvnjax.errors import ValidationError
 from mvnjax.system.extras import require
+from mvnjax.system.quiet import unwarned
 
 _HEAD_ROWS = 200
 
@@ -45,7 +45,7 @@ class SheetSource(Source):
         """The workbook, with each formula's stored value or with the formula itself."""
         import openpyxl
 
-        with reading("xlsx"), warnings.catch_warnings(action="ignore"), self.path.open("rb") as file:
+        with reading("xlsx"), unwarned(), self.path.open("rb") as file:
             return openpyxl.load_workbook(file, data_only=data_only, rich_text=not data_only)
 
     def _refuse_uncomputed_formulas(self) -> None:

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from mvnjax.data.files.convert import as_text
+from mvnjax.data.files.convert import as_text, is_exact_decimal
 from mvnjax.data.files.limits import Cutter
 from mvnjax.data.files.source import Source
 from mvnjax.data.files.statistical import StatisticalSource
@@ -80,7 +80,8 @@ def _legal_names(names: list[str], kind: str, source: Source, cutter: Cutter) ->
     legal: dict[str, str] = {}
     for name in names:
         cleaned = re.sub(r"[^A-Za-z0-9_]" if kind == "dta" else r"[^\w.]|\.$", "_", name)
-        cleaned = cleaned if cleaned[:1].isalpha() and cleaned.lower() not in _RESERVED else f"v{cleaned}"
+        is_reserved = cleaned.lower() in _RESERVED or (kind == "dta" and re.match(r"str\d", cleaned))
+        cleaned = cleaned if cleaned[:1].isalpha() and not is_reserved else f"v{cleaned}"
         longest, unit = _LIMITS[kind]["name"]
         for suffix in ("", *(f"_{number + 2}" for number in range(len(names)))):
             unique = cutter.cut(cleaned, "name", longest - len(suffix), unit).rstrip(".") + suffix
@@ -90,10 +91,14 @@ def _legal_names(names: list[str], kind: str, source: Source, cutter: Cutter) ->
     return list(legal.values())
 
 
+def _fits_a_double(cell: Any) -> bool:
+    return abs(int(cell)) <= 2**53 if isinstance(cell, Integral) else isinstance(cell, Real) or is_exact_decimal(cell)
+
+
 def _storable(column: pd.Series, kind: str, cutter: Cutter) -> pd.Series:
     """Doubles, dates or text. Whole numbers that a double would round become text."""
     cells = [cell for cell in column.tolist() if pd.isna(cell) is not True]
-    if all(isinstance(cell, Real) and not (isinstance(cell, Integral) and abs(int(cell)) > 2**53) for cell in cells):
+    if all(map(_fits_a_double, cells)):
         return pd.Series([np.nan if pd.isna(cell) else float(cell) for cell in column.tolist()])
     if len(set(map(type, cells))) == 1 and isinstance(cells[0], date | time) and not getattr(cells[0], "tzinfo", None):
         return column

@@ -38,6 +38,11 @@ class Tally:
     codes: Counter[float] = field(default_factory=Counter)  # extremes that look like codes
     least: float = np.inf  # of the other numbers
     most: float = -np.inf
+    brackets: int = 0  # numbers in brackets
+    first_bracket: Any = None  # its row and itself
+    has_minus: bool = False
+    bracket_rows: set[int] = field(default_factory=set)  # whether those rows are even or odd
+    around_zero: tuple[float, float] = (-np.inf, np.inf)  # the nearest number in brackets, and the nearest other
 
     @np.errstate(all="ignore")
     def add(self, parsed: Parsed, column: pd.Series, start: int) -> None:
@@ -51,6 +56,7 @@ class Tally:
             self.first_word = start + int(parsed.words[0]), column.iloc[parsed.words[0]]
         for unit, row in parsed.units.items():
             self.units.setdefault(unit, (start + row, column.iloc[row]))
+        self._add_brackets(parsed, column, start)
         is_typed = column.dtype.kind in "iuf"
         for strip in strips(len(values), 1):
             part = values[strip]
@@ -61,6 +67,27 @@ class Tally:
         ends_fit = first is not None and values[-1] == first + start + len(values) - 1
         counting = ends_fit and (values == values[-1] - np.arange(len(values))[::-1]).all()
         self.counting_from = first if counting else None
+
+    def _add_brackets(self, parsed: Parsed, column: pd.Series, start: int) -> None:
+        at = parsed.bracketed
+        if len(at) and not self.brackets:
+            self.first_bracket = start + int(at[0]), column.iloc[at[0]]
+        self.brackets += len(at)
+        self.bracket_rows |= set(((start + at) % 2).tolist())
+        least = np.fmin.reduce(np.delete(parsed.values, at) if len(at) else parsed.values, initial=np.inf)
+        self.has_minus |= bool(least < 0)
+        self.around_zero = parsed.values[at].max(initial=self.around_zero[0]), min(least, self.around_zero[1])
+
+    @property
+    def has_doubtful_brackets(self) -> bool:
+        """Accounts have no minus sign, and their numbers run through 0. Standard errors stand in every other row."""
+        if not self.brackets:
+            return False
+        below, above = self.around_zero
+        span = max([self.most, *self.codes]) - min([self.least, *self.codes])
+        is_alternating = len(self.bracket_rows) == 1 and self.brackets >= max(3, self.numbers // 2)
+        is_heading = self.brackets == 1 and self.first_bracket[0] == 0
+        return self.has_minus or is_alternating or is_heading or not above - below < span / 4
 
     def _add_numbers(self, numbers: np.ndarray) -> None:
         if not len(numbers):

@@ -5,8 +5,10 @@ import contextlib
 import csv
 import io
 import re
+import threading
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -185,15 +187,29 @@ def _first_lines(path: Path, encoding: str) -> list[str]:
     return lines
 
 
+_field_limit_lock = threading.RLock()
+
+
+@contextmanager
+def _long_fields() -> Iterator[None]:
+    """The limit is the whole process's, so one thread at a time raises it, and only for a record that may need it."""
+    with _field_limit_lock:
+        usual = csv.field_size_limit(max(csv.field_size_limit(), LINE_BYTES))
+        try:
+            yield
+        finally:
+            csv.field_size_limit(usual)
+
+
 def _records(lines: Iterable[str], delimiter: str, line: int = 1) -> Iterator[Record]:
     taken: list[str] = []
-    usual_limit = csv.field_size_limit()  # of the whole process, so it is raised only for a record that may need it
+    raised = ExitStack()
 
     def feed() -> Iterator[str]:
         for text in lines:
             taken.append(text)
-            if len(text) > usual_limit or len(taken) > 1:
-                csv.field_size_limit(max(usual_limit, LINE_BYTES))
+            if len(text) > csv.field_size_limit() or len(taken) == 2:
+                raised.enter_context(_long_fields())
             text = text.removeprefix("\ufeff")
             yield text.replace("\t", " ").strip() + "\n" if delimiter == SPACES else text
 
@@ -204,13 +220,14 @@ def _records(lines: Iterable[str], delimiter: str, line: int = 1) -> Iterator[Re
                 raise csv.Error("a quote is never closed")
             if len(taken) > 1 and all(_has_ditto(one, delimiter, len(cells)) for one in (taken[0], taken[-1])):
                 raise csv.Error(_DITTO)
-            csv.field_size_limit(usual_limit)
+            raised.close()
             yield Record(line, cells, text)
             line += len(taken)
             taken.clear()
     except csv.Error as error:
-        csv.field_size_limit(usual_limit)
         raise ValidationError(f"Cannot read the row that begins on line {line}: {error}. Check its quotes.") from None
+    finally:
+        raised.close()
 
 
 def _refuse_ditto_marks(lines: list[str]) -> None:

@@ -27,6 +27,9 @@ def align(estimates: Any, variances: Any) -> Analyses:
     if isinstance(estimates, list) and estimates and all(isinstance(one, Estimates) for one in estimates):
         reported = [one.standard_error**2 if one._cov is None else one._cov for one in estimates]
         dfs = [one.df for one in estimates]
+        if all(one._least_squares for one in estimates):
+            dfs = [np.full(len(one.names), one._least_squares[0]) for one in estimates]
+            reported = [cov * one._least_squares[1] for cov, one in zip(reported, estimates, strict=True)]
         variances = reported if variances is None else variances
         estimates = [dict(zip(one.names, np.ravel(one.estimate), strict=True)) for one in estimates]
     if variances is None:

@@ -91,7 +91,7 @@ def _fit_each(request: Request, weights: np.ndarray, progress: bool) -> Resample
     m = len(weights)
     batch = Batch.of_weightings(sample.table, weights, sample.n_classes)
     starts = request.start and Moments(*(np.broadcast_to(part, (m, *part.shape)) for part in request.start))
-    fits = fit_task(Task(batch, DEFAULT_SOLVER, request.model.repeated(m), starts), request.backend.engine, progress)
+    fits = fit_task(Task(batch, DEFAULT_SOLVER, request.model.repeated(m), starts), request.backend, progress)
     is_fitted = np.isin(fits.status.code, [status.code for status in _FITTED])
     covs = np.where(is_fitted[:, None, None], fits.parameters.cov, np.nan)
     return Resamples(weights, np.array(fits.parameters.mean), covs, np.array(fits.status == Status.converged))

@@ -7,6 +7,7 @@ import numpy as np
 
 from mvnjax.data.checks import check_finite, check_fittable
 from mvnjax.data.design import rows_like, table_of
+from mvnjax.data.doubts import doubts_about
 from mvnjax.data.frames import as_rows, choose_columns, column_labels
 from mvnjax.data.labels import encode, names_a_column, row_labels
 from mvnjax.data.refill import with_columns
@@ -28,6 +29,8 @@ class EncodedTable:
         table = table_of(data, any_type=column_labels(data) is not None)
         group = choose_columns(list(table.columns), [groups]) if names_a_column(groups) else []
         self.variables, self.notes = describe(table, [c for c in table.columns if c not in group], kinds, bounds)
+        numbers = [table.columns.index(one.label) for one in self.variables if isinstance(one, Number)]
+        self.notes += doubts_about(table.values[:, numbers], [table.columns[j] for j in numbers]) if numbers else []
         self._parts = [table]
         n = len(table.values)
         if new is not None:

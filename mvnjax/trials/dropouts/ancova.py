@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvnjax.data.categories import Factor
 from mvnjax.display.wording import named, quoted
 from mvnjax.engines.types import Float
-from mvnjax.errors import ValidationError
+from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.trials.dropouts.trial import Trial
 from mvnjax.trials.repeated.contrasts import Span
 from mvnjax.trials.repeated.formula import Design
@@ -36,6 +37,23 @@ def ancova_formula(
     return formula._replace(terms=tuple(dict.fromkeys([*first, *terms])))
 
 
+def without_later_terms(formula: Parsed, trial: Trial) -> tuple[Parsed, list[MVNWarning]]:
+    """A column that changes within subjects may follow from the treatment, and so would bias the effect."""
+
+    def is_later(name: Hashable) -> bool:
+        column = trial.columns[name]
+        values = (column.codes if isinstance(column, Factor) else column).reshape(trial.y.shape)
+        return bool((values != values[:, :1]).any() and (values != values[:1]).any())
+
+    later = [name for name in formula.covariates if is_later(name)]
+    terms = tuple(term for term in formula.terms if not any(name in later for part in term for name in part.columns))
+    note = (
+        f"The values of {named(later)} change after randomisation. They help to fill the missed visits, but the "
+        "analysis is not adjusted for them. To choose its terms yourself, give covariates=."
+    )
+    return formula._replace(terms=terms), [MVNWarning(note)] * bool(later)
+
+
 class _Visit(NamedTuple):
     design: Float[np.ndarray, "n k"]  # orthonormal
     in_arms: Float[np.ndarray, "arms n k"]  # had every subject been in each arm
@@ -55,6 +73,7 @@ class Ancova(NamedTuple):
 
     visits: list[_Visit]
     shifts: Float[np.ndarray, "p n arms"]  # 1 where an arm's delta applies
+    aliased: list[str]  # the design's columns that repeat others, and are left out
 
     @classmethod
     def of(cls, formula: Parsed, trial: Trial, arm: Hashable, is_shifted: np.ndarray) -> "Ancova":
@@ -74,7 +93,8 @@ class Ancova(NamedTuple):
                     "the covariates, or has too few subjects. Choose fewer with covariates=."
                 )
             visits.append(_Visit(rows[:, span.kept] @ span.basis, in_arm[..., span.kept] @ span.basis))
-        return cls(visits, (is_shifted.T[..., None] & (trial.arms.codes[:, None] == codes)).astype(float))
+        shifts = is_shifted.T[..., None] & (trial.arms.codes[:, None] == codes)
+        return cls(visits, shifts.astype(float), np.delete(design.names, Span.of(design.fitted).kept).tolist())
 
     def _responses(self, filled: Float[np.ndarray, "B p n"], at: int) -> Float[np.ndarray, "B n 1+arms"]:
         shifts = np.broadcast_to(self.shifts[at], (len(filled), *self.shifts[at].shape))

@@ -39,9 +39,13 @@ class Curves(NamedTuple):
         """
         from scipy.special import ndtri, stdtrit
 
+        total = self.between + self.within
+        unit = np.sqrt((start @ total @ start) / (direction @ total @ direction))  # of δ, so that no rank is lost to it
+        unit = unit if 0 < unit < np.inf else 1.0
+        direction = unit * direction
         line = np.stack([start, direction])
         estimate = line @ self.slopes
-        variance = line @ (self.between + self.within) @ line.T
+        variance = line @ total @ line.T
         if not (np.isfinite([*estimate, *variance.ravel()]).all() and variance[1, 1] > 0):  # no outcome gets the delta
             return np.zeros(0)
 
@@ -61,7 +65,7 @@ class Curves(NamedTuple):
         else:  # the df, and with them the critical value, change a little with δ
             signs = [sign for sign in (-1, 1) if excess(largest, sign) <= 0]
             points = [root(_zero(excess, normal, largest, sign), sign) for sign in signs]
-        return np.array(sorted(filter(np.isfinite, points), key=abs))
+        return unit * np.array(sorted(filter(np.isfinite, points), key=abs))
 
 
 def _zero(function: Callable[[float, int], float], low: float, high: float, sign: int) -> float:

@@ -15,7 +15,7 @@ from mvnjax.display.progress import Progress
 from mvnjax.display.wording import counted, issue, named, quoted
 from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
 from mvnjax.system.memory import require_memory
-from mvnjax.trials.dropouts.ancova import Ancova, ancova_formula
+from mvnjax.trials.dropouts.ancova import Ancova, ancova_formula, without_later_terms
 from mvnjax.trials.dropouts.events import Events
 from mvnjax.trials.dropouts.filling import Filler, strategy_design
 from mvnjax.trials.dropouts.methods import Analysis, Outcome
@@ -24,7 +24,7 @@ from mvnjax.trials.dropouts.solution import About, ReferenceBasedSolution
 from mvnjax.trials.dropouts.trial import Trial
 from mvnjax.trials.repeated.formula import Design
 from mvnjax.trials.repeated.means import level_code
-from mvnjax.trials.repeated.mmrm import diagnose, table_doubts, unseen_pairs
+from mvnjax.trials.repeated.mmrm import about_aliased, diagnose, table_doubts, unseen_pairs
 from mvnjax.trials.repeated.model import Covariance, Model, design_that_fits
 from mvnjax.trials.repeated.parsing import parse
 from mvnjax.trials.repeated.structures import Structure
@@ -71,7 +71,7 @@ def reference_based(
             affected visit. The other subjects are MAR. Outcomes after an event that is not MAR are analysed, but the
             model is not fitted to them.
         covariates: Of the analysis of covariance, as columns or terms. By default they are the formula's terms that
-            hold neither the arm nor the visit.
+            hold neither the arm, nor the visit, nor a column that changes after randomisation.
         method: `jackknife` takes conditional means, and no random number. `multiple` draws `m` tables, and pools them
             by Rubin's rules. Under JR, CR and CIR its errors are larger.
         m: The number of tables; 100 by default.
@@ -113,7 +113,12 @@ def reference_based(
     with np.errstate(all="ignore"), Progress(0 if verbose else None) as progress:
         resampler, filler, about_fit = _fit(trial, roles, arm, base, changes, structure, bool(reml))
         analysed = ancova_formula(roles, arm, covariates, list(trial.columns))
-        analysis = Analysis(resampler, filler, Ancova.of(analysed, trial, arm, np.isnan(trial.y) & changes.is_after(p)))
+        if covariates is None:
+            analysed, about_terms = without_later_terms(analysed, trial)
+            notes += about_terms
+        ancova = Ancova.of(analysed, trial, arm, np.isnan(trial.y) & changes.is_after(p))
+        notes += about_aliased(ancova.aliased, "analysis of covariance")
+        analysis = Analysis(resampler, filler, ancova)
         if method == "jackknife":
             outcome = analysis.jackknife(progress)
         else:
@@ -190,7 +195,8 @@ def _fit(
     maximum = model.maximum()
     if pairs := unseen_pairs(maximum, visits):
         raise ValidationError(f"{pairs} So they cannot be filled. Take a covariance such as 'ar1', or drop a visit.")
-    notes = diagnose(maximum.status, y[is_used], visits._replace(codes=visits.codes[is_used]))
+    notes = about_aliased(np.delete(design.names, model.span.kept).tolist(), "design")
+    notes += diagnose(maximum.status, y[is_used], design.fitted[is_used], visits._replace(codes=visits.codes[is_used]))
     return Resampler(model, maximum), filler, notes
 
 

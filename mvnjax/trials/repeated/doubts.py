@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from datetime import date, timedelta
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from mvnjax.trials.repeated.formula import Columns
 
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _DAYS = {"hour": 1 / 24, "day": 1, "week": 7, "month": 30.4, "year": 365.25}
+_SPARE_ROWS = 3  # with no more than these, an exact fit may be chance
 _FIRST = re.compile(r"base|screen|pre\b|pre-|random", re.I)
 _LAST = re.compile(r"end|final|follow|last|eo[st]$", re.I)
 
@@ -38,9 +41,7 @@ def _is_evident(texts: list[str]) -> bool:
     patterns = {_NUMBER.sub("0", text).casefold() for text in texts}
     if len(patterns) == 1:
         return not re.fullmatch(r"\d\d?\W\w+\W\d+", texts[0])  # a date that does not begin with its year
-    units = [next((days for unit, days in _DAYS.items() if unit in text.lower()), np.nan) for text in texts]
-    numbers = [float(found[0]) if len(found := _NUMBER.findall(text)) == 1 else np.nan for text in texts]
-    return bool((np.diff(np.multiply(units, numbers)) > 0).all()) or all(len(text) == 1 for text in texts)
+    return bool((np.diff(_days(texts)) > 0).all()) or all(len(text) == 1 for text in texts)
 
 
 def about_levels(columns: Columns) -> list[str]:
@@ -63,14 +64,50 @@ def _about(name: Hashable, factor: Factor) -> list[str]:
     return notes
 
 
-def about_constant_visits(outcome: np.ndarray, visits: Factor) -> list[str]:
-    parts = (outcome[visits.codes == at] for at in range(len(visits.levels)))
-    constant = [visit for visit, part in zip(visits.levels, parts, strict=True) if len(part) > 3 and not np.ptp(part)]
-    note = (
-        f"The outcome is the same for every subject at {named(constant, 'visit')}, which distorts the covariance. "
+def about_known_visits(outcome: np.ndarray, design: np.ndarray, visits: Factor) -> list[str]:
+    """Visits whose outcome is a constant, or follows from the covariates as a baseline does."""
+    constant = []
+    implied = []
+    for at, visit in enumerate(visits.levels):
+        rows = np.flatnonzero(visits.codes == at)
+        if len(rows) > _SPARE_ROWS and not np.ptp(outcome[rows]):
+            constant.append(visit)
+        elif all(_is_implied(outcome[part], design[part]) for part in (rows[: 2 * design.shape[1] + 50], rows)):
+            implied.append(visit)
+    causes = {"is the same for every subject": constant, "follows exactly from the covariates": implied}
+    return [
+        f"The outcome {cause} at {named(found, 'visit')}, which distorts the covariance. "
         "Drop those rows: a baseline belongs among the covariates."
-    )
-    return [note] * bool(constant)
+        for cause, found in causes.items()
+        if found
+    ]
+
+
+def _is_implied(outcome: np.ndarray, design: np.ndarray) -> bool:
+    if len(outcome) <= _SPARE_ROWS:
+        return False
+    centred = np.column_stack([design, outcome])
+    centred -= centred.mean(0)
+    centred /= np.maximum(np.linalg.norm(centred, axis=0), np.finfo(float).tiny)
+    slopes, _, rank, _ = np.linalg.lstsq(centred[:, :-1], centred[:, -1], rcond=1e-9)
+    return bool(len(outcome) - rank > _SPARE_ROWS and np.linalg.norm(centred @ np.r_[slopes, -1]) < 1e-6)
+
+
+def evident_times(visits: Sequence[Any]) -> np.ndarray | None:
+    """The visits' times in some unit, if they are numbers or dates, or their names give rising ones."""
+    if all(isinstance(visit, Real) for visit in visits):
+        times = np.array(visits, float)
+    elif all(isinstance(visit, date | timedelta | np.datetime64) for visit in visits):
+        times = np.array([(visit - visits[0]) / np.timedelta64(1, "D") for visit in visits], float)
+    else:
+        times = _days(list(map(str, visits)))
+    return times if np.isfinite(times).all() and (np.diff(times) > 0).all() else None
+
+
+def _days(texts: list[str]) -> np.ndarray:
+    """What names such as "Week 2" say; NaN for any other."""
+    units = [next((days for unit, days in _DAYS.items() if unit in text.lower()), np.nan) for text in texts]
+    return np.multiply(units, [float(found[0]) if len(found := _NUMBER.findall(t)) == 1 else np.nan for t in texts])
 
 
 def about_rare_visits(visits: Factor) -> list[str]:

@@ -3,18 +3,18 @@
 import ast
 import contextlib
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
-from datetime import timedelta
+from datetime import date, timedelta
 from functools import cache, cached_property, reduce
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from mvnjax.data.categories import Factor, factor_of
+from mvnjax.data.categories import Factor, factor_of, level_name
 from mvnjax.display.wording import named
 from mvnjax.errors import ValidationError
+from mvnjax.system.quiet import unwarned
 from mvnjax.trials.repeated.parsing import Expression, Parsed, explained
 
 Column = np.ndarray | Factor
@@ -136,6 +136,8 @@ class Design:
         alone = cache(self._alone)
 
         def coded(part: Any) -> np.ndarray:
+            if (own := self._own_contrasts(part.factor.expr, part.reduced)) is not None:
+                return own
             indicators = alone(part.factor.expr)
             return indicators[:, :-1] - indicators[:, -1:] if part.reduced else indicators
 
@@ -149,6 +151,16 @@ class Design:
             self._term_name(one.term): np.hstack([self.fitted[:, :0], *map(product, one.scoped_terms)])
             for one in self._spec.structure
         }
+
+    def _own_contrasts(self, code: str, is_reduced: bool) -> np.ndarray | None:
+        """The columns of a factor whose contrasts the user wrote out, made to sum to 0 over its levels."""
+        from formulaic.transforms.contrasts import CustomContrasts
+
+        state = next((state for part, state in self._spec.factor_contrasts.items() if part.expr == code), None)
+        if state is None or not isinstance(state.contrasts, CustomContrasts):
+            return None
+        coding = np.asarray(state.contrasts.contrasts, float)
+        return (coding - is_reduced * coding.mean(0))[self._categories(self._frame(self.columns))[code].codes]
 
     def _alone(self, code: str) -> np.ndarray:
         """One factor's indicators, or one covariate's columns."""
@@ -187,7 +199,7 @@ class Design:
     @contextlib.contextmanager
     def _evaluating(self) -> Iterator[None]:
         shown = [(code, part.text) for code, part in sorted(self._parts.items(), key=lambda item: -len(item[0]))]
-        with explained(self.formula.text, shown), warnings.catch_warnings(action="ignore"):  # we check the levels
+        with explained(self.formula.text, shown), unwarned():  # we check the levels
             yield
 
     def _frame(self, columns: Columns) -> Any:
@@ -196,7 +208,10 @@ class Design:
         def series(column: Column) -> Any:
             if not isinstance(column, Factor):
                 return column
-            levels = [str(level) if isinstance(level, timedelta) else level for level in column.levels]
+            levels = [
+                level_name(level) if isinstance(level, timedelta | date | np.datetime64) else level
+                for level in column.levels
+            ]
             return pd.Categorical.from_codes(column.codes, pd.Index(levels, object))
 
         aliases = self.formula.aliases

@@ -70,12 +70,10 @@ def mmrm(
         model = Model.of(columns, roles, design, y, root_weights(columns, roles), chosen, bool(reml))
         maximum = model.maximum()
         figures = _figures(columns, roles, design, model, maximum, covariance, method)
-    if aliased := np.delete(design.names, model.span.kept).tolist():
-        note = f"Dropped {named(aliased)} of the design as aliased: a cell is empty, or a covariate repeats others."
-        notes.append(MVNWarning(f"{note} What cannot be estimated is NaN."))
+    notes += about_aliased(np.delete(design.names, model.span.kept).tolist(), "design")
     if pairs := unseen_pairs(maximum, factor(columns, visit)):
         notes.append(MVNWarning(f"{pairs} That covariance is NaN."))
-    notes += diagnose(maximum.status, y, factor(columns, visit))
+    notes += diagnose(maximum.status, y, design.fitted, factor(columns, visit))
     issue(notes)
     return MMRMSolution(roles, columns, design, model.span, figures, texts(notes))
 
@@ -169,8 +167,16 @@ def unseen_pairs(maximum: Maximum, visits: Factor) -> str:
     return shown and f"No subject (of some group) has these visits together: {shown}."
 
 
-def diagnose(status: str, y: np.ndarray, visits: Factor) -> list[MVNWarning]:
-    causes = doubts.about_constant_visits(y, visits)
+def about_aliased(names: list[str], where: str) -> list[MVNWarning]:
+    note = (
+        f"Dropped {named(names)} of the {where} as aliased: a cell is empty, or a covariate repeats others. "
+        "What cannot be estimated is NaN. A covariate that lies very far from 0 needs centring."
+    )
+    return [MVNWarning(note)] * bool(names)
+
+
+def diagnose(status: str, y: np.ndarray, design: np.ndarray, visits: Factor) -> list[MVNWarning]:
+    causes = doubts.about_known_visits(y, design, visits)
     if status == "converged":
         return list(map(MVNWarning, causes))
     why = {
