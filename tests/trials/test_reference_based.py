@@ -142,7 +142,7 @@ def test_one_visit_and_three_numbered_arms():
         found.tipping_point(10)
 
 
-@pytest.mark.filterwarnings("ignore:.*dose:visit.* as aliased")  # one of its spellings has a spare column
+@pytest.mark.filterwarnings("ignore:.*dose.visit.* as aliased")  # one of its spellings has a spare column
 def test_one_model_in_other_words():
     want = analyse(SMALL, "change ~ baseline + arm * visit")
     data = SMALL.assign(post=SMALL.change + SMALL.baseline, dose=50.0 * (SMALL.arm == "treatment"))
