@@ -27,6 +27,8 @@ nav:
       - A simulation study: tutorials/simulation_study.ipynb
       - Training through the fit: tutorials/training_through_the_fit.ipynb
       - Missing targets: tutorials/missing_targets.ipynb
+      - A mixture with holes: tutorials/mixture.ipynb
+      - A rolling covariance: tutorials/rolling.ipynb
   - Reference:
       - API reference: api.md
       - Troubleshooting: troubleshooting.md

@@ -65,8 +65,9 @@ def prepared(job: str) -> Call:
         x = workloads.single(*shape)
     else:
         x = workloads.batch(0, (*map(int, shape[:3]), float(shape[3]), 0.6))
-    if kind == "mlest":
-        return partial(mvnjax.mlest, x)
+        x = x[0] if kind not in ("batch", "xla", "vmap") else x
+    if kind.startswith("mlest"):
+        return partial(mvnjax.mlest, x, **({"engine": "xla"} if kind == "mlest-xla" else {}))
     if kind.startswith("compile-"):
         return compiling(kind.removeprefix("compile-"), x)
     return batched(kind, x) if kind in ("batch", "xla") else traced(kind, x)
@@ -75,8 +76,11 @@ def prepared(job: str) -> Call:
 JOBS = [
     *(f"batch {count} {n} {p} {holes}" for count, n, p, holes, _ in workloads.BATCHES),
     *(f"{kind} {shape}" for kind in ("xla", "vmap") for shape in ("200 200 12 0.2", "60 500 20 0.2")),
-    *(f"jit {name}" for name in ("survey", "wide", "tall")),
+    *(f"jit {name}" for name in ("small", "survey", "sparse", "wide", "tall")),
     *(f"grad {name}" for name in ("survey", "wide")),
+    *(f"{kind} 1 256 16 0.2" for kind in ("jit", "grad", "compile-jit", "compile-grad")),
+    "jit 1 1500 250 0.02",
+    "mlest-xla small",
     *(f"mlest {name}" for name in workloads.SINGLE),
     *(f"compile-{kind} {name}" for kind in ("jit", "grad") for name in ("small", "survey")),
 ]

@@ -13,6 +13,6 @@ __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 # These need an extra, so `from mvnjax import *` must not load them.
-__all__ = [name for name in __all__ if name not in ("plot", "sklearn")]
+__all__ = [name for name in __all__ if name not in ("numpyro", "plot", "sklearn")]
 
 _alias_old_modules()

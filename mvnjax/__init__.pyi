@@ -1,4 +1,5 @@
 from . import datasets as datasets
+from . import numpyro as numpyro
 from . import plot as plot
 from . import r as r
 from . import sklearn as sklearn
@@ -15,6 +16,9 @@ from .factors.fit import fit_factors as fit_factors
 from .factors.mlest import mlest_factors as mlest_factors
 from .factors.solution import FactorSolution as FactorSolution
 from .functional.batch import fit_batch as fit_batch
+from .functional.condition import Conditional as Conditional
+from .functional.condition import condition as condition
+from .functional.condition import expected_moments as expected_moments
 from .functional.density import class_log_probabilities as class_log_probabilities
 from .functional.density import conditional_mean as conditional_mean
 from .functional.density import conditional_sample as conditional_sample
@@ -25,6 +29,7 @@ from .functional.prepare import prepare as prepare
 from .functional.prepare import prepare_chunks as prepare_chunks
 from .functional.result import Fit as Fit
 from .functional.standard_errors import standard_errors as standard_errors
+from .likelihood.given import LowRank as LowRank
 from .likelihood.status import Status as Status
 from .likelihood.student import StudentT as StudentT
 from .patterns.pattern_blocks import PatternBlocks as PatternBlocks

@@ -20,7 +20,7 @@ STEPS = [
     "functional r",
     "fitting results",
     "tables factors trials",
-    "cli sklearn plot datasets __main__",
+    "cli sklearn numpyro plot datasets __main__",
 ]
 LEVELS = {name: level for level, names in enumerate(STEPS) for name in names.split()}
 FILES = {

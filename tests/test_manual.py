@@ -22,9 +22,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 VERBS = {
     f"{module.__name__}.{name}": member
-    for module in (mvnjax, mvnjax.r, mvnjax.plot, mvnjax.sklearn)
+    for module in (mvnjax, mvnjax.r, mvnjax.plot, mvnjax.sklearn, mvnjax.numpyro)
     for name in module.__all__
-    if inspect.isfunction(member := getattr(module, name)) or module is mvnjax.sklearn
+    if inspect.isfunction(member := getattr(module, name)) or module in (mvnjax.sklearn, mvnjax.numpyro)
 }
 
 
@@ -78,7 +78,7 @@ def test_command_examples(tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: mvnjax\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
-    assert sorted(listed) == sorted([*mvnjax.__all__, "plot", "sklearn"])
+    assert sorted(listed) == sorted([*mvnjax.__all__, "numpyro", "plot", "sklearn"])
 
 
 def test_troubleshooting_quotes_real_messages():

@@ -38,6 +38,16 @@ def traced():
         (jax.grad(lambda x: mvnjax.fit(x).cov.sum()), WIDE),
         (jax.grad(lambda x: mvnjax.fit(x, mask=~np.isnan(WIDE), family="t").cov.sum()), WIDE),
         (mvnjax.fit, TALL),
+        (jax.grad(lambda x: mvnjax.fit(x, drop_degenerate=True).cov.sum()), table(401, 23, 0.2)),
+        (jax.grad(lambda x: mvnjax.log_prob(x[0], np.eye(101), x).sum()), np.zeros((67, 101))),
+        (lambda x: mvnjax.condition(mean, mvnjax.LowRank(cov[:, :2], cov[0]), x).cov, X),
+        (
+            lambda x: (
+                mvnjax.condition(mean, x[..., None] * cov[None], x).variance,
+                mvnjax.expected_moments(mean, cov, x),
+            ),
+            X,
+        ),
         (lambda x: mvnjax.standard_errors(mvnjax.fit(x), x), X),
         (jax.grad(lambda x: mvnjax.fit_factors(x, 2).loglik), X),
         (lambda x: mvnjax.fit_regression(x, design), X),

@@ -20,7 +20,7 @@ from mvnjax.display.progress import Progress
 from mvnjax.display.wording import listed
 from mvnjax.engines.loading import when_jax_loads
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.inference.information import WEIGHT_POWERS
+from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.student import as_model
 from mvnjax.system.quiet import unwarned
 from mvnjax.tables.grouped import solve_classes

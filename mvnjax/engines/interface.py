@@ -12,12 +12,22 @@ T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable)
 
 
-class Swept(NamedTuple):
-    """One packed symmetric matrix for each lane, and the rows that border it."""
+class Inverted(NamedTuple):
+    """For each lane's A: the packed A⁻¹, the rows times A⁻¹, and log|A|."""
 
     triangle: Float[Array, "entries lanes"]
     rows: Float[Array, "depth size lanes"]
     logdet: Float[Array, " lanes"]
+
+
+class Dense(NamedTuple):
+    """Rows r under the observed part of a covariance. Each of the n patterns has `depth` rows."""
+
+    precision: Float[Array, "n p p"]  # P = Σ_OO⁻¹, padded with zeros
+    solved: Float[Array, "n depth p"]  # u = Pr
+    distance: Float[Array, "n depth"]  # rᵀu
+    logdet: Float[Array, " n"]  # log|Σ_OO|
+    unknown: Float[Array, "B p p"] | None  # the weighted sum of the conditional covariances Σ − ΣPΣ, for each Σ
 
 
 class Engine(Protocol):
@@ -101,13 +111,21 @@ class Engine(Protocol):
     def low_median(self, values: Float[Array, "*B n p"], weights: Float[Array, "*B n p"]) -> Float[Array, "*B p"]:
         """Each column's least value with half of the weight at or below it; with no derivative."""
 
-    def sweep(
+    def log_determinants(self, covs: Float[Array, "B p p"]) -> Float[Array, " B"]:
+        """Not finite unless the matrix is positive definite; with no derivative."""
+
+    def solve_observed(
         self,
-        triangle: Float[Array, "entries lanes"],
-        rows: Float[Array, "depth size lanes"],
-        pivots: Bool[Array, "size lanes"],
-    ) -> Swept:
-        """`sweep.sweep`."""
+        covs: Float[Array, "B p p"],
+        rows: Float[Array, "n depth p"],
+        observed: Bool[Array, "n p"],
+        weights: Float[Array, " n"] | None = None,
+    ) -> Dense:
+        """The dense form: p³ for each pattern, and no indexing by it. The rows are 0 in their missing cells.
+
+        Each symmetric covariance has an equal run of the patterns; on XLA one has them all, or each has one. With
+        `weights` the covariances are on the standardised scale.
+        """
 
     def invert(
         self,
@@ -115,7 +133,7 @@ class Engine(Protocol):
         rows: Float[Array, "depth size lanes"],
         sizes: Int[Array, " lanes"],
         mixed: bool = False,
-    ) -> Swept:
+    ) -> Inverted:
         """A⁻¹, the rows times A⁻¹ and log|A|, for each lane's positive definite A.
 
         Only the leading `sizes` columns of a lane count, and the results are 0 beyond them. NumPy needs the lanes

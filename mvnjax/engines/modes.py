@@ -95,7 +95,7 @@ def _placed(tree: T, mesh: AbstractMesh, inputs: list[jax.Array]) -> T:
     """Each array on the mesh, with its rows split like those of the last table among the inputs."""
 
     def place(array: jax.Array) -> jax.Array:
-        tables = [jax.typeof(x).sharding.spec for x in inputs if x.ndim == 2 and x.shape[:1] == array.shape[:1]]
+        tables = [jax.typeof(x).sharding.spec for x in inputs if x.ndim >= 2 and x.shape[:1] == array.shape[:1]]
         return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec(*tables[-1][:1] if tables else ())))
 
     return jax.tree.map(place, tree)

@@ -3,7 +3,6 @@
 `interface.Engine` describes each function.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from types import ModuleType
@@ -11,8 +10,8 @@ from typing import cast
 
 import numpy as np
 
-from mvnjax.engines import sweep as _sweep
-from mvnjax.engines.interface import HALF, Engine, Function, Swept, T
+from mvnjax.engines.interface import HALF, Dense, Function, Inverted, T
+from mvnjax.engines.packing import SAFE_PRODUCT, packing
 from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, Number, Truth
 from mvnjax.system.threads import stop_if_abandoned
@@ -138,7 +137,7 @@ def cholesky(cov: Array) -> tuple[Array, Array]:
         except np.linalg.LinAlgError:  # LAPACK does not say which matrix of a stack it was
             lower, inverse = [cov * np.nan] * 2 if cov.ndim == 2 else np.stack([*map(cholesky, cov)], 1)
             return lower, inverse
-    row, column, _ = _sweep.packing(p)
+    row, column, _ = packing(p)
     both = _eliminate(cov[:, row, column].T, [len(cov)] * p)
     return np.ascontiguousarray(both[:, :p].T), np.ascontiguousarray(both[:, p:].transpose(2, 0, 1))
 
@@ -202,25 +201,50 @@ def low_median(values: Array, weights: Array) -> Array:
     return np.take_along_axis(columns, np.take_along_axis(order, middle, -1), -1)[..., 0]
 
 
-def sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
-    by_columns = partial(_sweep.sweep, cast(Engine, sys.modules[__name__]))
-    work = by_columns if len(pivots) <= 2 * _FEW_COLUMNS else _sweep_by_lapack
-    return Swept(*_in_strips(work, max(32, _CACHED_ENTRIES // len(triangle)), triangle, rows, pivots))
+def log_determinants(covs: Array) -> Array:
+    return 2 * np.log(cholesky(covs)[0].diagonal(0, 1, 2)).sum(1)
 
 
-def _sweep_by_lapack(triangle: Array, rows: Array, pivots: Array) -> Swept:
-    """With K = L₁₁⁻¹ padded with zeros, and W = [−K, K A₁₂], the swept matrix is A₂₂ − WᵀW."""
-    row, column, place = _sweep.packing(len(pivots))
-    matrix = triangle.T.take(place, 1)
-    is_pivot = pivots.T[:, None]
-    whiten = cholesky(np.where(is_pivot & is_pivot.mT, matrix, np.eye(len(pivots))))[1]
-    logdet = -2 * np.log(whiten.diagonal(0, 1, 2)).sum(1)
-    whiten = whiten * is_pivot
-    both = np.where(is_pivot, -whiten, whiten @ matrix)
-    swept = np.where(is_pivot | is_pivot.mT, 0, matrix) - both.mT @ both
-    by_lane = rows.transpose(2, 0, 1)
-    solved = np.where(is_pivot, 0, by_lane) - by_lane @ whiten.mT @ both
-    return Swept(swept[:, row, column].T, solved.transpose(1, 2, 0), logdet)
+def solve_observed(covs: Array, rows: Array, observed: Array, weights: Array | None = None) -> Dense:
+    """Equal patterns under one covariance are inverted once."""
+    n, p = observed.shape
+    owners = np.arange(n) // (n // len(covs))
+    first, kind = _distinct(owners, np.asarray(observed))
+    whiten = np.empty((len(first), p, p))
+    logdet = np.empty(len(first))
+    unknown = np.empty((0 if weights is None else len(first), p, p))
+    length = max(8, 2 * _CACHED_ENTRIES // p**2)
+    for part in (slice(at, at + length) for at in range(0, len(first), length)):
+        seen = np.asarray(observed[first[part], None])
+        cov = covs[owners[first[part]]] if len(covs) > 1 else covs
+        inverse = cholesky(np.where(seen & seen.mT, cov, np.eye(p)))[1]
+        logdet[part] = -2 * np.log(inverse.diagonal(0, 1, 2)).sum(1)
+        whiten[part] = inverse * seen
+        if weights is not None:
+            known = whiten[part] @ cov
+            unknown[part] = np.where(seen | seen.mT, 0, cov - known.mT @ known)
+    total = None
+    if weights is not None:
+        unknown *= np.bincount(kind, weights)[:, None, None]
+        total = np.add.reduceat(unknown, np.searchsorted(owners[first], np.arange(len(covs))))
+    each = whiten[kind]
+    if p <= _FEW_COLUMNS:  # quicker than a call of BLAS for each
+        whitened = np.einsum("nij,ndj->ndi", each, rows)
+        solved = np.einsum("nij,ndi->ndj", each, whitened)
+    else:
+        whitened = rows @ each.mT
+        solved = whitened @ each
+    return Dense((whiten.mT @ whiten)[kind], solved, np.einsum("ndp,ndp->nd", whitened, whitened), logdet[kind], total)
+
+
+def _distinct(owners: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of each kind, by owner, and each row's kind. With many columns only neighbours are compared."""
+    p = observed.shape[1]
+    if p <= _FEW_COLUMNS:
+        keys = (owners << p) + observed @ (1 << np.arange(p))
+    else:
+        keys = np.r_[0, (observed[1:] != observed[:-1]).any(1) | (owners[1:] != owners[:-1])].cumsum()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _in_strips(work: Callable[..., tuple[Array, ...]], length: int, *arrays: Array) -> list[Array]:
@@ -235,10 +259,10 @@ def _in_strips(work: Callable[..., tuple[Array, ...]], length: int, *arrays: Arr
     return results
 
 
-def invert(triangle: Array, rows: Array, sizes: Array, mixed: bool = False) -> Swept:
+def invert(triangle: Array, rows: Array, sizes: Array, mixed: bool = False) -> Inverted:
     _, size, lanes = rows.shape
     if lanes > _STRIP_LANES and triangle.size > 8 * _CACHED_ENTRIES and sizes[-1] == size:
-        return Swept(*_in_strips(partial(invert, mixed=True), _STRIP_LANES, triangle, rows, sizes))
+        return Inverted(*_in_strips(partial(invert, mixed=True), _STRIP_LANES, triangle, rows, sizes))
     used = np.arange(size)[:, None] < sizes
     if lanes < _FEW_LANES and not mixed:
         return _invert_by_lapack(triangle, rows, used)
@@ -250,7 +274,7 @@ def invert(triangle: Array, rows: Array, sizes: Array, mixed: bool = False) -> S
         np.einsum("kl,kil->il", whiten[j:, j, :k], whiten[j:, : j + 1, :k], out=inverse[first : first + j + 1, :k])
         first += j + 1
     solved = np.einsum("jil,djl->dil", whiten, np.einsum("jil,dil->djl", whiten, rows))
-    return Swept(inverse, solved, -2 * _log_product(whiten.diagonal().T + ~used))
+    return Inverted(inverse, solved, -2 * _log_product(whiten.diagonal().T + ~used))
 
 
 def _eliminate(triangle: Array, reach: list[int]) -> np.ndarray:
@@ -259,7 +283,7 @@ def _eliminate(triangle: Array, reach: list[int]) -> np.ndarray:
     That is column j of the Cholesky factor of [[A, I], [I, ·]]. Only the first `reach[j]` lanes have it.
     """
     size = len(reach)
-    row, column, _ = _sweep.packing(size)
+    row, column, _ = packing(size)
     both = np.zeros((size, 2 * size, triangle.shape[1]))
     both[column, row] = triangle
     for j, k in enumerate(reach):
@@ -271,16 +295,16 @@ def _eliminate(triangle: Array, reach: list[int]) -> np.ndarray:
     return both
 
 
-def _invert_by_lapack(triangle: Array, rows: Array, used: np.ndarray) -> Swept:
-    row, column, place = _sweep.packing(len(used))
+def _invert_by_lapack(triangle: Array, rows: Array, used: np.ndarray) -> Inverted:
+    row, column, place = packing(len(used))
     kept = used.take(row, 0)
     whiten = cholesky(np.where(kept, triangle, (row == column)[:, None]).T.take(place, 1))[1]
     inverse = whiten.mT @ whiten
     pivots = np.diagonal(whiten, axis1=1, axis2=2).T
     solved = ((rows * used).transpose(2, 0, 1) @ inverse).transpose(1, 2, 0)
-    return Swept(inverse[:, row, column].T * kept, solved, -2 * _log_product(pivots))
+    return Inverted(inverse[:, row, column].T * kept, solved, -2 * _log_product(pivots))
 
 
 def _log_product(pivots: np.ndarray) -> np.ndarray:
-    logs = np.log(pivots[: _sweep.SAFE_PRODUCT].prod(0))
-    return logs if len(pivots) <= _sweep.SAFE_PRODUCT else logs + _log_product(pivots[_sweep.SAFE_PRODUCT :])
+    logs = np.log(pivots[:SAFE_PRODUCT].prod(0))
+    return logs if len(pivots) <= SAFE_PRODUCT else logs + _log_product(pivots[SAFE_PRODUCT:])

@@ -1,7 +1,9 @@
 """Immutable records that are JAX pytrees without importing JAX."""
 
 import dataclasses
+import json
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, cast, dataclass_transform
 
@@ -72,6 +74,7 @@ def _fields(cls: Any) -> tuple[dataclasses.Field, ...]:
 
 
 def _register(cls: type) -> None:
+    from jax import export
     from jax.tree_util import GetAttrKey, register_pytree_with_keys
 
     leaves = _leaf_names(cls)
@@ -90,3 +93,11 @@ def _register(cls: type) -> None:
         return tree
 
     register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+    if cls.__module__.startswith("mvnjax."):  # exported programs hold these names
+        with suppress(ValueError):  # the module has been loaded again
+            export.register_pytree_node_serialization(
+                cls,
+                serialized_name=f"mvnjax.{cls.__name__}",
+                serialize_auxdata=lambda fixed: json.dumps(fixed).encode(),
+                deserialize_auxdata=lambda text: tuple(json.loads(bytes(text))),
+            )

@@ -4,10 +4,9 @@
 deadlocks on a program with several independent ones.
 """
 
-import operator
-import sys
+import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce, wraps
+from functools import cache, partial, wraps
 from types import ModuleType
 from typing import Any, cast
 
@@ -18,25 +17,28 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from mvnjax.engines import sweep as _sweep
-from mvnjax.engines.interface import HALF, Engine, Function, Swept, T
+from mvnjax.engines.interface import HALF, Function, Inverted, T
+from mvnjax.engines.inversion import IN_BOUNDS, by_lapack, each_matrix, factor_and_inverse, in_lanes, lapack_cholesky
+from mvnjax.engines.inversion import add_up as add_up
+from mvnjax.engines.inversion import row_of as row_of
+from mvnjax.engines.inversion import solve_observed as solve_observed
+from mvnjax.engines.inversion import take as take
 from mvnjax.engines.modes import numpy_rules, varying
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float, Number, Truth
 
 NAME = "xla"
 xp: ModuleType = jnp
-_ENGINE = cast(Engine, sys.modules[__name__])
 
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 TINY = 6  # up to this size, a call of a matrix routine costs more than its arithmetic
 INVERSE = "inverse"  # the name by which `jax.checkpoint` can keep the results of `invert`
+_MOST_ELIMINATED = 24  # columns; LAPACK is 7 times as fast at 50, but under `vmap` it takes one matrix at a time
 _FEW_PRODUCTS = 256
 _FEW_LEAVES = 4  # choosing between larger trees is a branch, since each `where` is a kernel to compile
 
 
 def dot(a: Array, b: Array) -> Array:
-    if a.ndim == b.ndim == 2 and max(*a.shape, *b.shape) <= TINY:
+    if a.ndim == b.ndim == 2 and all(isinstance(size, int) and size <= TINY for size in a.shape + b.shape):
         return add_up(a.T[:, :, None] * b[:, None])
     return jnp.matmul(a, b, precision="highest")  # float32 products on GPU and TPU default to less
 
@@ -53,21 +55,8 @@ def weighted_products(rows: Array, weights: Array) -> Array:
     return take(dot(take(rows, row) * take(rows, column), weights), place)
 
 
-def add_up(array: Array) -> Array:
-    """A short sum is written out, so that XLA fuses it with the work around it."""
-    return reduce(operator.add, lax.split(array, [1] * len(array)))[0] if len(array) <= 4 * TINY else array.sum(0)
-
-
 def add_products(a: Array, b: Array) -> Array:
     return add_up(a * b)
-
-
-def take(array: Array, index: Array | tuple[Array, ...]) -> Array:
-    return jnp.asarray(array).at[index].get(**IN_BOUNDS)  # bounds checks keep XLA from vectorising
-
-
-def row_of(array: Array, j: Number) -> Array:
-    return lax.dynamic_index_in_dim(array, jnp.asarray(j), keepdims=False, allow_negative_indices=False)
 
 
 def scatter_add(target: Array, places: Array, values: Array) -> Array:
@@ -96,6 +85,20 @@ def _over_problems(reduce: Callable[[Array], Array]) -> Callable[[Any], Array]:
 
 largest = _over_problems(lambda numbers: numbers.max(0))
 count = _over_problems(lambda numbers: numbers.sum(0, np.int32))
+
+
+def count_problems(array: Array) -> int:
+    """How many the `vmap`s around this call hold, as far as they lie inside the nearest `jit`."""
+    sizes = []
+    probe = custom_vmap(lambda number: number)
+
+    @probe.def_vmap
+    def _(size: int, is_batched: list[bool], numbers: Array) -> tuple[Array, bool]:
+        sizes.append(size if isinstance(size, int) else 1)
+        return probe(numbers[0]), False
+
+    probe(array.ravel()[0])
+    return math.prod(sizes)
 
 
 def switch(number: Number | Truth, branches: Sequence[Callable[[], T]]) -> T:
@@ -147,6 +150,22 @@ def cholesky(cov: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 @numpy_rules()
 def _cholesky(cov: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    return by_lapack(cov) if len(cov) > _MOST_ELIMINATED else _small_cholesky(cov)
+
+
+@custom_vmap
+def _small_cholesky(cov: Array) -> tuple[Array, Array]:
+    """LAPACK's, which compiles nothing; but many small matrices are eliminated side by side."""
+    return factor_and_inverse(cov)
+
+
+@_small_cholesky.def_vmap
+def _small_choleskys(size: int, is_batched: list[bool], covs: Array) -> Any:
+    return jax.vmap(_eliminated)(covs), (True, True)
+
+
+@numpy_rules()
+def _eliminated(cov: Array) -> tuple[Array, Array]:
     """Elimination turns [Σ | I] into [Lᵀ | L⁻¹]."""
     p = len(cov)
     index = np.arange(p, dtype=np.int32)[:, None]
@@ -231,57 +250,50 @@ def invert_lower(lower: Float[Array, "p p"]) -> Float[Array, "p p"]:
     return loop(len(lower), substitute, jnp.zeros_like(lower))
 
 
-def sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
-    return _differentiable_sweep(*varying((triangle, rows, pivots)))
+def log_determinants(covs: Array) -> Array:
+    count, p, _ = covs.shape
+    if count == 1:
+        return 2 * jnp.log(jnp.diagonal(_cholesky(covs[0])[0])).sum()[None]
+    if p <= _MOST_ELIMINATED // 2:  # a call of LAPACK would cost more than its arithmetic
+
+        def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            rest, logdet = carry
+            line = row_of(rest, j)
+            return rest - line[:, None] * (line / row_of(line, j)), logdet + jnp.log(row_of(line, j))
+
+        return loop(p, eliminate, (covs.transpose(1, 2, 0), jnp.zeros(count, covs.dtype)))[1]
+    return 2 * jnp.log(each_matrix(lambda cov: jnp.diagonal(lapack_cholesky(cov)), covs)).sum(1)
 
 
-@jax.custom_jvp
-def _differentiable_sweep(triangle: Array, rows: Array, pivots: Array) -> Swept:
-    return _sweep.sweep(_ENGINE, triangle, rows, pivots)
-
-
-@_differentiable_sweep.defjvp
-@numpy_rules()
-def _sweep_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Swept, Swept]:
-    """The swept matrix S moves by Tᵀ dA T, where T has the rows of −S at pivots and of I elsewhere."""
-    swept = sweep(*primals)
-    pivots = primals[2]
-    size = len(pivots)
-    row, column, place = packing(size)
-    transform = jnp.where(pivots[:, None], -take(swept.triangle, place), np.eye(size, dtype=bool)[..., None])
-    half = _lane_product(take(tangents[0], place), transform)
-    triangle = take(_lane_product(transform.swapaxes(0, 1), half), (row, column))
-    rows = _lane_product(tangents[1], transform) - _lane_product(jnp.where(pivots, swept.rows, 0), half)
-    logdet = jnp.where(pivots, take(half, (np.arange(size), np.arange(size))), 0).sum(0)
-    return swept, Swept(triangle, rows, logdet)
-
-
-def invert(triangle: Array, rows: Array, sizes: Array, mixed: bool = False) -> Swept:
+def invert(triangle: Array, rows: Array, sizes: Array, mixed: bool = False) -> Inverted:
     return _invert(*varying((triangle, rows, sizes)))
 
 
 @jax.custom_jvp
-def _invert(triangle: Array, rows: Array, sizes: Array) -> Swept:
+def _invert(triangle: Array, rows: Array, sizes: Array) -> Inverted:
     size = rows.shape[1]
     used = np.arange(size, dtype=np.int32)[:, None] < sizes
-    swept = _sweep.sweep(_ENGINE, triangle, rows, used, largest(sizes.max()))
-    inverse = jnp.where(take(used, packing(size).row), -swept.triangle, 0)
-    return Swept(inverse, jnp.where(used, swept.rows, 0), swept.logdet)
+    found = in_lanes(triangle, rows, used, largest(sizes.max()))
+    inverse = jnp.where(take(used, packing(size).row), found.triangle, 0)
+    return Inverted(inverse, jnp.where(used, found.rows, 0), found.logdet)
 
 
 @_invert.defjvp
 @numpy_rules()
-def _invert_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Swept, Swept]:
+def _invert_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Inverted, Inverted]:
     """With C = A⁻¹ and x = Cr: δC = −C δA C, δx = C δr − C δA x, and δ log|A| = tr C δA. Nothing is inverted again."""
     found = checkpoint_name(_invert(*varying(primals)), INVERSE)
     size = primals[1].shape[1]
     row, column, place = packing(size)
     inverse = take(found.triangle, place)
-    half = _lane_product(take(tangents[0], place), inverse)
-    triangle = -take(_lane_product(inverse, half), (row, column))
-    rows = _lane_product(tangents[1], inverse) - _lane_product(found.rows, half)
-    return found, Swept(triangle, rows, take(half, (np.arange(size), np.arange(size))).sum(0))
+    change = take(tangents[0], place)
+    triangle = -take(_lane_product(inverse, _lane_product(change, inverse)), (row, column))
+    rows = _lane_product(tangents[1] - _lane_product(found.rows, change), inverse)
+    twice = (2 - (row == column)).astype(inverse.dtype)
+    return found, Inverted(triangle, rows, dot(twice, found.triangle * tangents[0]))
 
 
 def _lane_product(a: Float[Array, "i j lanes"], b: Float[Array, "j k lanes"]) -> Float[Array, "i k lanes"]:
+    if len(a) == 1:
+        return (a[0][:, None] * b).sum(0)[None]
     return jnp.einsum("ijl,jkl->ikl", a, b, precision="highest")

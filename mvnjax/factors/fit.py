@@ -79,5 +79,5 @@ def fit_factors(
         )
     model = FactorModel(int(k), is_equal)
     blocks = build_blocks(xla_engine(), table, model.reading, observed=observed, dtype=dtype)
-    (mean, loadings, variances), loglik, n_iter, status, _ = xla.compile(maximise)(EM(tol, max_iter), model, blocks)
+    (mean, loadings, variances), loglik, n_iter, status, *_ = xla.compile(maximise)(EM(tol, max_iter), model, blocks)
     return FactorFit(mean, loadings, variances, loglik, n_iter, status == Status.converged, status)

@@ -13,7 +13,7 @@ import numpy as np
 from mvnjax.display.wording import counted, named
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import choose, constant, dot, indicator, inner, magnitude, namespace, norm, outer, ratio
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import static
 from mvnjax.engines.types import Array, Bool, Float, Number, Truth
 from mvnjax.errors import ValidationError

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.engines.arrays import ratio
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.likelihood.scores import ColumnTerms, Scores, packed_products
 from mvnjax.system.threads import strips
 

@@ -20,7 +20,7 @@ from mvnjax.functional.result import Fit, as_fit
 from mvnjax.likelihood.student import StudentT, as_model
 from mvnjax.patterns.batch import Batch, Stacked
 from mvnjax.solvers.em import DEFAULT_SOLVER
-from mvnjax.solvers.interface import Outcome, Solver, as_ridge, check_solver
+from mvnjax.solvers.interface import Outcome, Solver, as_ridge, check_dropping, check_solver
 from mvnjax.system.memory import require_memory
 
 
@@ -34,6 +34,7 @@ def fit_batch(
     mesh: Mesh | None = None,
     engine: str = "auto",
     family: str | StudentT = "normal",
+    drop_degenerate: bool = False,
 ) -> Fit:
     """Fit many tables in float64, in chunks of bounded memory and on every core.
 
@@ -50,6 +51,7 @@ def fit_batch(
         engine: `numpy` imports no JAX and compiles nothing. `auto` takes it unless the solver, a mesh or a GPU
             calls for `xla`. A TPU is used only through a mesh.
         family: As in `fit`.
+        drop_degenerate: As in `fit`, for each table by itself.
 
     Returns:
         A `Fit` of NumPy arrays whose first axis runs over the tables.
@@ -70,7 +72,7 @@ def fit_batch(
     p = batch.p
     needed = 2 * count * p * (p + 1) + solver.floats_needed(p, 1)
     require_memory(needed, f"Fitting {count:,} tables of {p:,} columns", "Fit fewer at a time.")
-    model = as_model(family, _as_ridges(ridge, count)).repeated(count)
+    model = as_model(family, _as_ridges(ridge, count), check_dropping(drop_degenerate, solver)).repeated(count)
     return as_fit(model, fit_task(Task(batch, solver, model), backend, progress, mesh), is_grouped=False)
 
 

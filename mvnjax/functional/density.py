@@ -1,21 +1,22 @@
 """A given normal distribution at rows with missing cells: densities, expectations, draws and classes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from mvnjax.engines import xla, xla_engine
-from mvnjax.engines.arrays import namespace
+from mvnjax.engines.arrays import namespace, on_host
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Float, Number
 from mvnjax.errors import ValidationError
+from mvnjax.functional.broadcast import Given
 from mvnjax.functional.prepare import as_blocks, as_floats, as_table, check_moments
 from mvnjax.inference.classes import log_probabilities
 from mvnjax.likelihood.factored import standardised_normal
+from mvnjax.likelihood.given import LowRank, as_matrix
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.likelihood.student import as_nu
 from mvnjax.likelihood.sums import expected_sums
+from mvnjax.likelihood.t_density import log_densities
 from mvnjax.patterns.build import Reading
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.patterns.placement import place
@@ -23,7 +24,7 @@ from mvnjax.patterns.placement import place
 
 @in_any_mode()
 def neg2_loglik(
-    mean: ArrayLike, cov: ArrayLike, x: ArrayLike | PatternBlocks, *, mask: ArrayLike | None = None
+    mean: ArrayLike, cov: ArrayLike | LowRank, x: ArrayLike | PatternBlocks, *, mask: ArrayLike | None = None
 ) -> Float[Array, ""]:
     """−2 log likelihood of the observed cells, without the 2π term.
 
@@ -31,8 +32,8 @@ def neg2_loglik(
     and NaN if `cov` is not positive definite or a cell is infinite.
 
     Args:
-        mean: (p,), or (n, p) with one for each row of an array, or (G, p) for blocks with groups.
-        cov: (p, p).
+        mean: As in `log_prob`; for blocks (p,), or (G, p) if they have groups.
+        cov: As in `log_prob`; for blocks one covariance.
         x: An (n, p) array with NaN for missing cells, or blocks from `prepare`.
         mask: (n, p), True where a cell is observed. It may be traced.
 
@@ -44,10 +45,14 @@ def neg2_loglik(
         >>> print(f"{mvnjax.neg2_loglik(mean, cov, x):.2f}")
         5.05
     """
-    if not isinstance(x, PatternBlocks) and (mean := as_floats(mean)).ndim == 2:
-        return _row_deviances(*_arguments("neg2_loglik", mean, cov, x, mask)).sum()
+    if not isinstance(x, PatternBlocks):
+        given = Given.of("neg2_loglik", mean, cov, x, mask)
+        is_one_normal = not isinstance(given.cov, LowRank) and (given.mean.ndim, given.cov.ndim) == (1, 2)
+        if not (is_one_normal and given.values.ndim == 2 and on_host(given.observed)):  # else patterns can be summed
+            solved = given.solved()
+            return (solved.distance + solved.logdet).sum()
     blocks = as_blocks(x, Reading(), mask=mask)
-    return _neg2_loglik(*check_moments(mean, cov, blocks), blocks)
+    return _neg2_loglik(*check_moments(mean, as_matrix(cov), blocks), blocks)
 
 
 @xla.compile
@@ -59,15 +64,17 @@ def _neg2_loglik(mean: Array, cov: Array, blocks: PatternBlocks) -> Array:
 
 @in_any_mode("rows")
 def log_prob(
-    mean: ArrayLike, cov: ArrayLike, x: ArrayLike, *, mask: ArrayLike | None = None, nu: Number | None = None
-) -> Float[Array, " n"]:
+    mean: ArrayLike, cov: ArrayLike | LowRank, x: ArrayLike, *, mask: ArrayLike | None = None, nu: Number | None = None
+) -> Float[Array, "..."]:
     """The log density of each row's observed cells, with the 2π term. A row with no value gets 0.
 
+    The leading axes of the arguments broadcast, and the result has them all.
+
     Args:
-        mean: (p,), or (n, p) with one for each row.
-        cov: (p, p). The result is NaN if it is not positive definite.
-        x: An (n, p) array with NaN for missing cells.
-        mask: (n, p), True where a cell is observed. It may be traced, and the other cells may hold anything.
+        mean: (..., p).
+        cov: (..., p, p), or a `LowRank`. One that is not positive definite gives NaN for its own rows.
+        x: (..., p), with NaN for missing cells.
+        mask: (..., p), True where a cell is observed. It may be traced, and the other cells may hold anything.
         nu: The degrees of freedom of a t distribution, of which `cov` is then the scatter.
 
     Examples:
@@ -78,14 +85,15 @@ def log_prob(
         >>> [round(value, 2) for value in mvnjax.log_prob(mean, cov, x).tolist()]
         [-2.92, -2.36]
     """
-    rows, means, scatter, values = _arguments("log_prob", mean, cov, x, mask)
-    return jnp.asarray(rows.log_densities(means, scatter, values, as_nu(nu)))
+    given = Given.of("log_prob", mean, cov, x, mask)
+    solved = given.solved()
+    return log_densities(solved.distance, solved.logdet, given.counts(), given.values.shape[-1], as_nu(nu))
 
 
 @in_any_mode("rows")
 def conditional_mean(
-    mean: ArrayLike, cov: ArrayLike, x: ArrayLike, *, mask: ArrayLike | None = None
-) -> Float[Array, "n p"]:
+    mean: ArrayLike, cov: ArrayLike | LowRank, x: ArrayLike, *, mask: ArrayLike | None = None
+) -> Float[Array, "... p"]:
     """`x` with each missing cell replaced by its expectation given the row's observed cells.
 
     Observed cells are returned as they are, and a row with no value gets the mean. The arguments are
@@ -99,20 +107,20 @@ def conditional_mean(
         >>> print(mvnjax.conditional_mean(mean, cov, x)[0].round(2))
         [2. 1.]
     """
-    rows, mean, cov, values = _arguments("conditional_mean", mean, cov, x, mask)
-    return jnp.asarray(rows.terms(mean, cov, values).filled)
+    given = Given.of("conditional_mean", mean, cov, x, mask)
+    return given.filled(given.solved())
 
 
 @in_any_mode("rows")
 def conditional_sample(
     key: jax.Array,
     mean: ArrayLike,
-    cov: ArrayLike,
+    cov: ArrayLike | LowRank,
     x: ArrayLike,
     *,
     mask: ArrayLike | None = None,
     nu: Number | None = None,
-) -> Float[Array, "n p"]:
+) -> Float[Array, "... p"]:
     """`x` with each row's missing cells drawn jointly, given its observed ones.
 
     For a fixed `key` the draw is differentiable in `mean`, `cov` and `x`. For many draws, `vmap` over
@@ -128,17 +136,36 @@ def conditional_sample(
         >>> float(drawn[0, 0]), bool(np.isfinite(drawn).all())
         (2.0, True)
     """
-    rows, mean, cov, values = _arguments("conditional_sample", mean, cov, x, mask)
-    drawn = jnp.asarray(rows.drawn(mean, jnp.asarray(cov), values, jax.random.normal(key, values.shape, rows.dtype)))
+    given = Given.of("conditional_sample", mean, cov, x, mask)
+    # Matheron's rule: an unconditional draw, corrected to agree with the observed cells.
+    moved = given._replace(mean=given.mean + _unconditional(key, given))
+    drawn = moved.filled(moved.solved())
     if (nu := as_nu(nu)) is None:
         return drawn
     # Given its observed cells a row is t on ν + k df: the normal's spread times the root of (ν + d) / χ².
-    terms = rows.terms(mean, cov, values)
+    solved = given.solved()
+    filled = given.filled(solved)
     is_normal = jnp.isinf(nu)
-    finite = jnp.where(is_normal, 1, nu).astype(rows.dtype)
-    squares = jax.random.chisquare(jax.random.fold_in(key, 1), finite + rows.counts(), dtype=rows.dtype)
-    spread = jnp.where(is_normal, 1, jnp.sqrt((finite + terms.distance) / squares))
-    return terms.filled + (drawn - terms.filled) * spread[:, None]
+    finite = jnp.where(is_normal, 1, nu).astype(given.dtype)
+    squares = jax.random.chisquare(jax.random.fold_in(key, 1), finite + given.counts(), dtype=given.dtype)
+    spread = jnp.where(is_normal, 1, jnp.sqrt((finite + solved.distance) / squares))
+    return filled + (drawn - filled) * spread[..., None]
+
+
+def _unconditional(key: jax.Array, given: Given) -> Array:
+    """A draw around 0 for each row."""
+    shape = given.values.shape
+    normals = jax.random.normal(key, shape, given.dtype)
+    if isinstance(given.cov, LowRank):
+        loadings = given.cov.loadings
+        scores = jax.random.normal(jax.random.fold_in(key, 2), (*shape[:-1], loadings.shape[-1]), given.dtype)
+        return _times(loadings, scores) + normals * jnp.sqrt(given.cov.noise_variances)
+    lower = jnp.vectorize(lambda cov: xla.cholesky((cov + cov.T) / 2)[0], signature="(p,p)->(p,p)")(given.cov)
+    return _times(lower, normals)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("...ij,...j->...i", matrices, vectors, precision="highest")
 
 
 @in_any_mode("rows")
@@ -160,39 +187,17 @@ def class_log_probabilities(mean: ArrayLike, cov: ArrayLike, priors: ArrayLike, 
         >>> print(np.exp(mvnjax.class_log_probabilities(means, np.eye(2), np.array([0.5, 0.5]), x)).round(2))
         [[0.12 0.88]]
     """
-    conditioner, values = _conditioner("class_log_probabilities", x)
-    means, covs, shares = (as_floats(array, conditioner.dtype) for array in (mean, cov, priors))
+    if isinstance(x, PatternBlocks):
+        raise ValidationError("class_log_probabilities needs the (n, p) array itself. Blocks do not keep its rows.")
+    table, observed, dtype = as_table(x)
+    means, covs, shares = (as_floats(array, dtype) for array in (mean, cov, priors))
     count = shares.shape
-    p = values.shape[1]
+    p = observed.shape[1]
     if len(count) != 1 or means.shape != (*count, p) or covs.shape not in ((p, p), (*count, p, p)):
         raise ValidationError(
             f"These data need a (G, {p}) mean, a ({p}, {p}) or (G, {p}, {p}) cov and (G,) priors, "
             f"but got {means.shape}, {covs.shape} and {shares.shape}."
         )
-    return jnp.asarray(log_probabilities(conditioner, means, covs, shares, values))
-
-
-def _row_deviances(rows: Conditioner, mean: Array, cov: Array, x: Array) -> jax.Array:
-    terms = rows.terms(mean, cov, x)
-    return jnp.asarray(terms.distance + terms.logdet)
-
-
-def _arguments(caller: str, mean: Any, cov: Any, x: Any, mask: Any) -> tuple[Conditioner, Array, Array, Array]:
-    rows, values = _conditioner(caller, x, mask)
-    mean = as_floats(mean, rows.dtype)
-    cov = as_floats(cov, rows.dtype)
-    n, p = values.shape
-    if mean.shape not in ((p,), (n, p)) or cov.shape != (p, p):
-        raise ValidationError(
-            f"These data need a mean of shape {(p,)} or {(n, p)} and a covariance of shape {(p, p)}, "
-            f"but got {mean.shape} and {cov.shape}."
-        )
-    return rows, mean, cov, values
-
-
-def _conditioner(caller: str, x: Any, mask: Any = None) -> tuple[Conditioner, Array]:
-    if isinstance(x, PatternBlocks):
-        raise ValidationError(f"{caller} needs the (n, p) array itself. Blocks from prepare do not keep its rows.")
-    table, observed, dtype = as_table(x, mask=mask)
+    conditioner = Conditioner(xla_engine(), observed, place(xla_engine(), observed), dtype)
     values = namespace(observed, table.values).where(observed, table.values, 0)
-    return Conditioner(xla_engine(), observed, place(xla_engine(), observed), dtype), values
+    return jnp.asarray(log_probabilities(conditioner, means, covs, shares, values))

@@ -78,7 +78,7 @@ def prepare_chunks(chunks: Iterable[ArrayLike], *, mesh: Mesh | None = None) -> 
     p = 0
     dtype = np.dtype(np.float32)
     for number, chunk in enumerate(chunks):
-        chunk = _as_array(chunk)
+        chunk = as_array(chunk)
         if chunk.ndim != 2 or not is_real(chunk.dtype) or (p and chunk.shape[1] != p):
             raise ValidationError(
                 f"Each chunk must be a real array of shape (rows, {p or 'columns'}), but chunk {number} "
@@ -140,7 +140,7 @@ def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) 
     """
     for name, array in ("weights", weights), ("groups", groups):
         check_row_order(x, array, name)
-    x, weights, groups, mask = (_as_array(array) for array in (x, weights, groups, mask))
+    x, weights, groups, mask = (as_array(array) for array in (x, weights, groups, mask))
     if x.ndim != 2 or 0 in x.shape or not is_real(x.dtype):
         raise ValidationError(
             f"x must be a real (rows, columns) array, but has shape {x.shape} and dtype {x.dtype}. "
@@ -154,7 +154,7 @@ def as_table(x: Any, weights: Any = None, groups: Any = None, mask: Any = None) 
         raise ValidationError("groups must be integers from 0. mlest_grouped takes labels of any type.")
 
     dtype = float_dtype(x.dtype)
-    observed = _as_array(x == x if mask is None else mask.astype(bool))
+    observed = as_array(x == x if mask is None else mask.astype(bool))
     xp, working = (np, np.float64) if on_host(x, weights, groups, mask) else (jnp, dtype)
     values = xp.asarray(x if mask is None or xp is np else jnp.where(observed, x, 0), working)
     table = Table(
@@ -187,7 +187,7 @@ def check_ridge(ridge: Any, blocks: PatternBlocks) -> Array:
 
 def as_floats(array: Any, dtype: np.dtype | None = None) -> Array:
     """An array of that dtype, or of its own widened to float32 at least. It stays on the host if it can."""
-    array = _as_array(array)
+    array = as_array(array)
     return array.astype(float_dtype(array.dtype) if dtype is None else dtype)
 
 
@@ -206,7 +206,7 @@ def _is_plain_frame(frame: Any) -> bool:
     return kinds <= {"float16", "float32", "float64"} and not is_nullable
 
 
-def _as_array(array: Any) -> Any:
+def as_array(array: Any) -> Any:
     if isinstance(array, list | tuple) and not on_host(*jax.tree.leaves(array)):
         return jnp.asarray(array)
     if isinstance(array, MVNDesign | Mapping) or (hasattr(array, "columns") and not _is_plain_frame(array)):

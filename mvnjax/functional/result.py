@@ -82,6 +82,7 @@ class Fit(Fits):
     status: Status
     _student: tuple[Array, Array] | None = field(default=None, repr=False)  # ν and the scatter
     _model: NormalModel | None = field(default=None, repr=False)  # unknown for a fit that was stored without it
+    _dropped: Bool[Array, "*B p"] | None = field(default=None, repr=False)
 
     def _state(self) -> dict:
         return super()._state() | {"_model": self._model and self._model.state()}
@@ -93,6 +94,11 @@ class Fit(Fits):
     def nu(self) -> Float[Array, "*B"]:
         """The degrees of freedom; infinite for the normal."""
         return namespace(self.loglik).full_like(self.loglik, np.inf) if self._student is None else self._student[0]
+
+    @property
+    def dropped(self) -> Bool[Array, "*B p"]:
+        """(p,): the empty and constant columns that `drop_degenerate` set aside."""
+        return namespace(self.cov).zeros(self.cov.shape[:-1], bool) if self._dropped is None else self._dropped
 
     @property
     def scatter(self) -> Float[Array, "*B p p"]:
@@ -113,4 +119,5 @@ def as_fit(model: NormalModel, found: Outcome, is_grouped: bool) -> Fit:
         found.status,
         estimate.beyond_moments,
         map_arrays(lambda option: xp.asarray(option, found.loglik.dtype), model),
+        found.dropped,
     )

@@ -3,20 +3,21 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mvnjax.engines import xla
 from mvnjax.engines.arrays import choose, correlation, dot
 from mvnjax.engines.modes import in_any_mode
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, ArrayLike, Float
 from mvnjax.errors import ValidationError
 from mvnjax.functional.prepare import as_blocks, check_moments, check_ridge
 from mvnjax.functional.result import Fit
 from mvnjax.inference import coordinates
-from mvnjax.inference import information as info
+from mvnjax.likelihood import information as info
 from mvnjax.likelihood.moments import StudentMoments
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.student import StudentModel, StudentT, as_model
@@ -33,6 +34,9 @@ class FitErrors(NamedTuple):
     correlation: Float[Array, "p p"]
 
 
+jax.export.register_namedtuple_serialization(FitErrors, serialized_name="mvnjax.FitErrors")
+
+
 @in_any_mode()
 def standard_errors(
     fit: Fit,
@@ -47,7 +51,8 @@ def standard_errors(
 ) -> FitErrors:
     """The standard errors of a fit: a pytree with `mean`, `cov` and `correlation`, for `jit`, `vmap` and `grad`.
 
-    They are NaN, with derivative 0, if the fit did not converge, and for two columns that no row observes together.
+    They are NaN, with derivative 0, if the fit did not converge, and for two columns that no row observes together
+    and for a dropped one.
 
     Args:
         fit: From `fit`. For a batch, `vmap` this function.
@@ -99,17 +104,19 @@ def _errors(
     harmless = StudentMoments(columns.center, jnp.diag(columns.scale**2), np.inf)
     estimate = choose(converged, map_arrays(lambda part: part.astype(blocks.dtype), estimate), harmless)
     mean, scatter, _ = estimate
+    scatter = columns.without_dropped(scatter, 1)
+    estimate = estimate._replace(scatter=scatter)
+    dropped = np.zeros(blocks.p, bool) if columns.dropped is None else columns.dropped
     tails = model.tails(estimate, columns)
     rho = correlation(scatter)
     size = mean.size + len(row)
     identity = jnp.eye(size + tails.size, dtype=blocks.dtype)
-    moves = coordinates.unwhiten(identity[:size], xla.cholesky(rho)[0])
+    lower = xla.cholesky(rho)[0]
+    moves = coordinates.unwhiten(identity[:size], lower)
 
-    # A covariance that no row observes has no information. A penalty holds it, which leaves the others as they are.
     unseen = (blocks.pairs.counts == 0)[row, column] & (model.ridge == 0)
-    held = moves[mean.size :] * unseen[:, None]
     matrix = info.information(blocks, model.ridge, mean, scatter, tails, kind == "expected")
-    matrix += columns.class_weights.sum() * dot(held.T, held)
+    matrix += jnp.pad(info.holding_unseen(lower, blocks, model.ridge), (0, tails.size))
     whiten = xla.cholesky(jnp.where(converged, matrix, identity))[1]
     root = dot(coordinates.with_correlations(tails.for_covariance(moves, identity[size:], rho), rho), whiten.T)
     if kind in info.WEIGHT_POWERS:
@@ -120,6 +127,6 @@ def _errors(
         variances = (root * root).sum(1)
     errors = jnp.where(variances <= 0, 0, jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
     found = coordinates.in_units(errors, mean, scatter * tails.variance_factor)
-    seen = converged & ~unseen[place]
-    known = converged, seen & tails.has_covariance, seen
+    seen = converged & ~unseen[place] & ~(dropped | dropped[:, None])
+    known = converged & ~dropped, seen & tails.has_covariance, seen
     return FitErrors(*(jnp.where(ok, part, jnp.nan) for ok, part in zip(known, found, strict=True)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import dot, standard_deviations
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float, Number
 from mvnjax.likelihood.whitened import basis_scale
 from mvnjax.patterns.pattern_blocks import PatternBlocks

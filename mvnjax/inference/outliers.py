@@ -6,8 +6,6 @@ import numpy as np
 
 from mvnjax.engines import NUMPY
 from mvnjax.engines.arrays import correlation, standard_deviations
-from mvnjax.engines.sweep import packing
-from mvnjax.likelihood.conditioning import sweep_observed
 from mvnjax.likelihood.moments import Distribution
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.likelihood.t_density import row_weight
@@ -102,7 +100,6 @@ def _twins(x: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 def _worst_cells(rho: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """With P = Σ_OO⁻¹, leaving out cell j lowers a row's distance by (Pr)_j² / P_jj."""
-    observed = ~np.isnan(residuals.T)
-    swept = sweep_observed(rho, np.nan_to_num(residuals.T)[None], observed)
-    precisions = -swept.triangle[np.diagonal(packing(len(rho)).place)]
-    return np.where(observed, swept.rows[0] ** 2 / precisions, -1).argmax(0)
+    observed = ~np.isnan(residuals)
+    found = NUMPY.solve_observed(rho[None], np.nan_to_num(residuals)[:, None], observed)
+    return np.where(observed, found.solved[:, 0] ** 2 / found.precision.diagonal(0, 1, 2), -1).argmax(1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 
 
 def regression(

@@ -7,7 +7,7 @@ import numpy as np
 from mvnjax.engines import NUMPY, Engine
 from mvnjax.engines.arrays import correlation
 from mvnjax.inference.coordinates import class_scale, unwhiten
-from mvnjax.inference.information import WEIGHT_POWERS, information, score_products
+from mvnjax.likelihood.information import WEIGHT_POWERS, information, score_products
 from mvnjax.likelihood.moments import Distribution
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.tails import Tails

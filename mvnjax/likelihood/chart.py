@@ -6,12 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from mvnjax.engines import xla
 from mvnjax.engines.arrays import choose, dot
 from mvnjax.engines.conjugate import solve_by_products
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array
 from mvnjax.likelihood.factored import Normal, factor
+from mvnjax.likelihood.information import holding_unseen, information_at
 from mvnjax.likelihood.model import Maximum, Move
 from mvnjax.likelihood.moments import Moments, as_move
+from mvnjax.likelihood.tails import Tails
+from mvnjax.likelihood.whitened import basis_scale
 
 
 class WhitenedChart:
@@ -66,6 +71,32 @@ class WhitenedChart:
         shift, change = problem.split(move)
         half = dot(jnp.vstack([shift / problem.root_share, (change + change.T) / 2]), lower.T)
         return Moments(half[: -problem.p], dot(lower, half[-problem.p :]))
+
+
+class FormedChart(WhitenedChart):
+    """For the normal with few columns. The information is formed by one pass, and factored."""
+
+    def response(self, push: Move, found: Any, change: Any) -> Maximum:
+        problem = self._problem
+        normal = self._normal
+        row, column, place = packing(problem.p)
+        scale = basis_scale(problem.p).astype(problem.dtype)
+        matrix = information_at(normal, problem.blocks, problem.ridge, Tails())
+        matrix += holding_unseen(normal.lower, problem.blocks, problem.ridge)
+        root = xla.cholesky(jnp.where(self._converged, matrix, jnp.eye(len(matrix), dtype=matrix.dtype)))[1]
+
+        shift, excess = problem.split(push * problem.weight)
+        slope = jnp.concatenate([(shift * problem.root_share).ravel(), excess[row, column] * scale])
+        means, entries = jnp.split(dot(dot(root, slope), root), [shift.size])
+        whitened = (entries * scale * (1 + (row == column)).astype(problem.dtype))[place]
+        step = Moments(
+            dot(means.reshape(shift.shape), normal.lower.T), dot(dot(normal.lower, whitened), normal.lower.T)
+        )
+        # At the maximum, the log likelihood's slope balances the prior's.
+        by_prior = problem.ridge * normal.precision - dot(
+            dot(normal.precision, problem.prior_scatter), normal.precision
+        )
+        return Maximum(step, change[0] + (by_prior * step.cov).sum() / 2, change[1])
 
 
 def _unwhitened_slope(problem: Any, normal: Normal) -> tuple[Array, Array, Array, Any]:

@@ -10,18 +10,19 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from mvnjax.engines import Engine, engine_of
-from mvnjax.engines.arrays import lifted, matvec, one_hot, symmetric
-from mvnjax.engines.interface import Swept
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.arrays import lifted, one_hot, symmetric
+from mvnjax.engines.interface import Inverted
+from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import map_arrays
-from mvnjax.engines.types import Array, Bool, Float
+from mvnjax.engines.types import Array, Float
 from mvnjax.likelihood.factored import Normal
+from mvnjax.likelihood.given import conditional_variances
 from mvnjax.patterns.lanes import Kernel, Lanes
 from mvnjax.patterns.stack import Block
 
-Keep = Literal["sum", "variances", "matrices", "nothing"]
+Keep = Literal["sum", "variances", "projectors", "nothing"]
 """What to keep of each lane's Cov[y | observed]: the lower triangle of their weighted sum, (*B, p, p); their
-diagonals, (p, lanes); the packed matrices, (entries, lanes); or nothing."""
+diagonals, (p, lanes); the packed Π = I − L⁻¹ Cov L⁻ᵀ, (entries, lanes); or nothing."""
 
 
 class Conditioned(NamedTuple):
@@ -40,7 +41,7 @@ def condition(
     """
     engine = engine_of(normal.cov, block.values)
     arguments = engine, normal, block, _residual(normal, block), keep
-    full = partial(_by_full_sweep, *arguments)
+    full = partial(_dense, *arguments)
     if not kernels:
         return full()
     sides = partial(_missing_side, *arguments, distances=distances), partial(_observed_side, *arguments)
@@ -69,13 +70,6 @@ def _times(matrices: Float[Array, "*B i j"], vectors: Float[Array, "j depth lane
     return product
 
 
-def _by_lane(array: Float[Array, "*k problems"], lanes: int) -> Float[Array, "*k lanes"]:
-    xp = engine_of(array).xp
-    if array.shape[-1] == 1:
-        return xp.broadcast_to(array, (*array.shape[:-1], lanes))
-    return array.repeat(lanes // array.shape[-1], -1)
-
-
 def _residual(normal: Normal, block: Block) -> Float[Array, "p depth lanes"]:
     """0 in the missing cells."""
     n_classes, p = normal.mean.shape[-2:]
@@ -90,33 +84,24 @@ def _residual(normal: Normal, block: Block) -> Float[Array, "p depth lanes"]:
     return residual
 
 
-def sweep_observed(
-    cov: Float[Array, "*B p p"], rows: Float[Array, "depth p lanes"], observed: Bool[Array, "p lanes"]
-) -> Swept:
-    """All of Σ, bordered by the rows, swept on each lane's observed columns: p³ for a lane, and no indexing by it."""
-    engine = engine_of(cov, rows, observed)
-    p, lanes = observed.shape
-    row, column, _ = packing(p)
-    triangle = engine.take(cov.reshape(-1, p * p).T, row * p + column)
-    return engine.sweep(_by_lane(triangle, lanes), rows, observed)
-
-
-def _by_full_sweep(engine: Engine, normal: Normal, block: Block, residual: Array, keep: Keep) -> Conditioned:
-    """The careful form, which does not start from an inverse."""
+def _dense(engine: Engine, normal: Normal, block: Block, residual: Array, keep: Keep) -> Conditioned:
+    """Invert Σ_OO within all p columns. It does not start from Ω, and so keeps its digits near a singular matrix."""
     xp = engine.xp
-    take = engine.take
-    problems = normal.cov.shape[:-2]
-    row, column, place = packing(len(residual))
-    swept = sweep_observed(normal.cov, residual.swapaxes(0, 1), block.observed)
-    solved = swept.rows.swapaxes(0, 1)
-    cov = xp.where(take(block.observed, row) | take(block.observed, column), 0, swept.triangle)
+    p = len(residual)
+    observed = block.observed.T
+    weights = engine.add_up(block.weights) if keep == "sum" else None
+    found = engine.solve_observed(normal.cov.reshape(-1, p, p), residual.transpose(2, 1, 0), observed, weights)
+    cov = None
     if keep == "sum":
-        total = matvec(by_problem(cov, problems), engine.add_up(block.weights).reshape(*problems, -1))
-        cov = xp.tril(take(total.T, place).T)
+        assert found.unknown is not None
+        cov = xp.tril(found.unknown.reshape(normal.cov.shape))
     elif keep == "variances":
-        cov = take(cov, np.diagonal(place))
-    filled = xp.where(block.observed[:, None], residual, -solved)
-    return Conditioned(filled, engine.add_products(residual, solved), swept.logdet, None if keep == "nothing" else cov)
+        cov = conditional_variances(normal.cov, observed).T
+    elif keep == "projectors":
+        row, column, _ = packing(p)
+        cov = engine.dot(normal.lower.T, engine.dot(found.precision, normal.lower))[:, row, column].T
+    filled = xp.where(block.observed[:, None], residual, _times(normal.cov, found.solved.transpose(2, 1, 0)))
+    return Conditioned(filled, found.distance.T, found.logdet, cov)
 
 
 def _groups(engine: Engine, block: Block, kernel: Kernel) -> tuple[Lanes, ...]:
@@ -127,7 +112,7 @@ def _groups(engine: Engine, block: Block, kernel: Kernel) -> tuple[Lanes, ...]:
     return (Lanes.of(block.values.shape, numbers, columns, block.sizes, engine.add_up(block.weights)),)
 
 
-def _solve(engine: Engine, matrix: Array, vectors: Array, lanes: Lanes) -> Swept:
+def _solve(engine: Engine, matrix: Array, vectors: Array, lanes: Lanes) -> Inverted:
     """A_SS⁻¹, A_SS⁻¹ v_S and log|A_SS|, with S the columns on one side of each pattern."""
     triangle = engine.take(matrix.ravel(), lanes.entries)
     given = engine.take(vectors.ravel(), lanes.cells)
@@ -140,7 +125,9 @@ def _missing_side(
     """Invert Ω_MM: m³ per pattern. With g = Ωr and C = Ω_MM⁻¹, the missing cells expect −C g_M."""
     xp = engine.xp
     p, _, n_lanes = residual.shape
-    shape = {"sum": normal.cov.shape, "variances": (p, n_lanes), "matrices": (p * (p + 1) // 2, n_lanes)}.get(keep, ())
+    shape = {"sum": normal.cov.shape, "variances": (p, n_lanes), "projectors": (p * (p + 1) // 2, n_lanes)}.get(
+        keep, ()
+    )
     gradient = _times(normal.precision, residual)
     filled = residual
     logdet = xp.zeros(n_lanes, residual.dtype)
@@ -154,9 +141,13 @@ def _missing_side(
         elif keep == "variances":
             variances = engine.take(inverse, np.diagonal(packing(len(lanes.columns)).place))
             cov = engine.scatter_add(cov, lanes.columns * n_lanes + lanes.numbers, variances)
-        elif keep == "matrices":
+        elif keep == "projectors":
             places = engine.take(packing(p).place.ravel(), lanes.entries)
             cov = engine.scatter_add(cov, places * n_lanes + lanes.numbers, inverse)
+    if keep == "projectors":
+        row, column, place = packing(p)
+        one_side = _times(normal.whiten, engine.take(cov, place))
+        cov = (row == column)[:, None] - engine.take(engine.dot(normal.whiten, one_side), (row, column))
     logdet = logdet.reshape(*normal.cov.shape[:-2], -1) + lifted(normal.logdet)
     distance = xp.zeros(filled.shape[1:], filled.dtype)
     if distances:  # the filled row minimises rᵀΩr, so this form hardly feels its rounding
@@ -168,10 +159,9 @@ def _observed_side(
     engine: Engine, normal: Normal, block: Block, residual: Array, keep: Keep, kernel: Kernel
 ) -> Conditioned:
     """Invert Σ_OO: (p − m)³ per pattern. With P that inverse, a row expects ΣPr with covariance Σ − ΣPΣ."""
-    if keep in ("variances", "matrices"):  # these would cost p² times the width
-        return _by_full_sweep(engine, normal, block, residual, keep)
+    if keep in ("variances", "projectors"):  # these would cost p² times the width
+        return _dense(engine, normal, block, residual, keep)
     xp = engine.xp
-    dot = engine.dot
     p = len(residual)
     lower = normal.lower
     (lanes,) = _groups(engine, block, kernel)
@@ -179,10 +169,11 @@ def _observed_side(
     gradient = engine.scatter_add(xp.zeros(residual.shape, residual.dtype), lanes.cells, solution)
     cov = None
     if keep == "sum":
-        total = engine.scatter_add(xp.zeros((p, p), lower.dtype), lanes.entries, inverse * lanes.weights)
+        precisions = engine.scatter_add(xp.zeros((p, p), lower.dtype), lanes.entries, inverse * lanes.weights)
         # The subtraction is done in whitened coordinates, where it loses half as many digits.
-        known = dot(dot(lower.T, symmetric(total)), lower)
-        cov = xp.tril(dot(dot(lower, block.weights.sum() * xp.eye(p, dtype=lower.dtype) - known), lower.T))
+        known = engine.dot(engine.dot(lower.T, symmetric(precisions)), lower)
+        unknown = block.weights.sum() * xp.eye(p, dtype=lower.dtype) - known
+        cov = xp.tril(engine.dot(engine.dot(lower, unknown), lower.T))
     return Conditioned(_times(normal.cov, gradient), engine.add_products(residual, gradient), logdet, cov)
 
 
@@ -196,7 +187,7 @@ def _each_by_its_need(
         return quick()
     lanes = np.flatnonzero(careful.repeat(residual.shape[-1] // len(careful)))
     part = block._replace(weights=block.weights[:, lanes], observed=block.observed[:, lanes])
-    better = _by_full_sweep(engine, map_arrays(lambda array: array[careful], normal), part, residual[..., lanes], keep)
+    better = _dense(engine, map_arrays(lambda array: array[careful], normal), part, residual[..., lanes], keep)
     found = quick()
     for target, source in zip(found[:3], better[:3], strict=True):
         np.asarray(target)[..., lanes] = source

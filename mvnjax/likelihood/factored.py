@@ -20,7 +20,7 @@ class Normal(NamedTuple):
     inflation: Float[Array, "*B"]  # the largest variance inflation factor, Σ_jj Ω_jj
 
     def is_nearly_singular(self) -> Truth:
-        """Whether only the full sweep keeps enough digits. The other kernels start from an inverse."""
+        """Whether only the dense form keeps enough digits. The other kernels start from an inverse."""
         return constant(self.inflation) > np.finfo(self.cov.dtype).eps ** -0.4
 
 

@@ -1,6 +1,7 @@
 """The normal model: a free covariance, and a mean for each class."""
 
 from collections.abc import Callable
+from dataclasses import field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.patterns.relations import LIMIT_RIDGE
 from mvnjax.patterns.sample import Sample
 
+_MOST_FORMED = 20 * 21  # entries of a move; with more, products with the information are quicker than forming it
+
 
 class Point(NamedTuple):
     """The objective at one mean and covariance, with its slope in whitened coordinates.
@@ -68,6 +71,7 @@ class NormalModel(Model):
     """The `ridge` is the weight k of a prior, which adds k (log|Σ| + tr Σ⁻¹D) to −2 log likelihood."""
 
     ridge: Number = 0.0
+    drops_degenerate: bool = field(default=False, kw_only=True, metadata={"static": True})
 
     name: ClassVar[str] = "normal"
     remedy: ClassVar[str] = "Drop it, or pass ridge='auto'."
@@ -76,7 +80,7 @@ class NormalModel(Model):
 
     @property
     def reading(self) -> Reading:
-        return Reading()
+        return Reading(drops_degenerate=self.drops_degenerate)
 
     @property
     def n_tail_parameters(self) -> int:
@@ -116,11 +120,16 @@ class NormalProblem(Problem):
         columns = blocks.columns
         ridge = model.ridge
         weight = columns.class_weights.sum(-1) + ridge
-        counts = flat(columns.counts)
+        counts = columns.counts
+        n_kept = blocks.p
+        if columns.dropped is not None:  # they count as complete, since nothing in them is to be learnt
+            n_kept = (~columns.dropped).sum(-1)
+            is_apart = (columns.dropped & lifted(n_kept > 0))[..., None, :]
+            counts = namespace(counts, is_apart).where(is_apart, columns.class_weights[..., None], counts)
         share = ratio(columns.class_weights, lifted(weight))
         fault = first_that_holds(
             (~(columns.valid & is_frequency(ridge) & is_valid), Status.invalid_input),
-            ((counts == 0).any(-1), Status.empty_column),
+            ((flat(counts) == 0).any(-1), Status.empty_column),
             ((columns.variances == 0).any(-1), Status.constant_column),
             otherwise=Status.running,
         )
@@ -128,11 +137,11 @@ class NormalProblem(Problem):
             model=model,
             blocks=blocks,
             weight=weight,
-            least_slowdown=ratio(weight, counts.min(-1)),  # a mean is known only where it is observed
-            is_hopeless=(columns.free_rows < blocks.p) & (ridge == 0),  # docs/methods.md has the reason
+            least_slowdown=ratio(weight, flat(counts).min(-1)),  # a mean is known only where it is observed
+            is_hopeless=(columns.free_rows < n_kept) & (ridge == 0),  # docs/methods.md has the reason
             fault=fault,
             root_share=choose(share > 0, share, 1)[..., None] ** 0.5,
-            missing_ratio=ratio(lifted(weight), columns.counts.sum(-2) + lifted(ridge)) - 1,
+            missing_ratio=ratio(lifted(weight), counts.sum(-2) + lifted(ridge)) - 1,
             prior_scatter=diagonal_matrix(lifted(ridge) * columns.variances),
         )
 
@@ -156,20 +165,27 @@ class NormalProblem(Problem):
         values, observed, weights, classes = self.rows()
         engine = engine_of(values, weights)
         n_classes = self.root_share.shape[-2]
-        weights = weights * observed.all(-1)
+        dropped = self.columns.dropped
+        weights = weights * (observed if dropped is None else observed | dropped[..., None, :]).all(-1)
         membership = one_hot(classes, n_classes) * weights[..., None, :]
         sums = dot(membership, values)
         products = engine.weighted_products(values.mT, weights)
         within = products - dot(sums.mT, ratio(sums, membership.sum(-1)[..., None]))
         margin = diagonal_matrix(100 * np.finfo(self.dtype).eps * diagonal(products))
-        spans = engine.xp.isfinite(engine.cholesky(within - margin)[1][..., -1, -1])
+        spans = engine.xp.isfinite(engine.cholesky(self.columns.without_dropped(within - margin, 1))[1][..., -1, -1])
         return ~spans & (self.ridge <= 2 * LIMIT_RIDGE * self.weight)
 
     def standardised(self, given: tuple[Array, Array]) -> Moments:
-        return Moments(*(part.astype(self.dtype) for part in self.columns.standardise(*given)))
+        mean, cov = (part.astype(self.dtype) for part in self.columns.standardise(*given))
+        if self.columns.dropped is not None:  # a column that an earlier fit dropped starts afresh
+            is_new = diagonal(cov) == 0
+            mean = namespace(mean).where(is_new[..., None, :], self.columns.means, mean)
+            cov = cov + diagonal_matrix(is_new * self.columns.variances)
+        return Moments(mean, cov)
 
     def start(self, given: Moments | None, tol: Number) -> Moments:
-        return starting_point(self.blocks, given, tol)
+        mean, cov = starting_point(self.blocks, given, tol)
+        return Moments(mean, self.columns.without_dropped(cov, 1))
 
     def unevaluated(self, parameters: Moments) -> Point:
         mean, cov = parameters
@@ -249,9 +265,13 @@ class NormalProblem(Problem):
         return Maximum(Moments(point.mean, point.cov), point.loglik, point.profiled)
 
     def chart(self, top: Maximum, converged: Bool[Array, ""]) -> Chart:
-        from mvnjax.likelihood.chart import WhitenedChart
+        from mvnjax.likelihood.chart import FormedChart, WhitenedChart
 
-        return WhitenedChart(top, self, converged)
+        is_small = self.model.is_normal and self.move_size <= _MOST_FORMED
+        return (FormedChart if is_small else WhitenedChart)(top, self, converged)
 
     def in_units(self, top: Maximum) -> Distribution:
-        return Moments(*self.columns.restore(*top.parameters))
+        mean, cov = top.parameters
+        if self.columns.dropped is not None:
+            mean = mean * ~self.columns.dropped[..., None, :]
+        return Moments(*self.columns.restore(mean, self.columns.without_dropped(cov, 0)))

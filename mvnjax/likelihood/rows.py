@@ -1,6 +1,5 @@
 """The likelihood pass with its results kept row by row."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from mvnjax.engines.arrays import constant, correlation, dot, namespace, on_host
 from mvnjax.engines.types import Array, Bool, Float, Number
 from mvnjax.likelihood.conditioning import condition
 from mvnjax.likelihood.factored import Normal, factor
-from mvnjax.likelihood.t_density import log_constants, log_kernels
+from mvnjax.likelihood.t_density import log_densities
 from mvnjax.patterns.build import FLOAT64
 from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.lanes import Kernel
@@ -60,14 +59,7 @@ class Conditioner:
     def log_densities(self, mean: Array, cov: Array, x: Array, nu: Number | None = None) -> Float[Array, " n"]:
         """Of each row's observed cells. With `nu` it is the t's, and `cov` is its scatter."""
         terms = self.terms(mean, cov, x)
-        counts = self.counts()
-        shared = -(terms.logdet + counts * math.log(2 * math.pi)) / 2
-        if nu is None:
-            return shared - terms.distance / 2
-        engine = engine_of(terms.distance, nu)
-        tail = engine.xp.asarray(1 / nu, self.dtype)
-        constants = engine.take(log_constants(tail, len(cov))[0], counts.astype(np.int32))
-        return shared + constants + log_kernels(engine.xp.asarray(terms.distance), counts, tail)[0]
+        return log_densities(terms.distance, terms.logdet, self.counts(), len(cov), nu)
 
     def drawn(self, mean: Array, cov: Array, x: Array, normals: Float[Array, "n p"]) -> Float[Array, "n p"]:
         """`x` with its missing cells drawn, from standard normal numbers.

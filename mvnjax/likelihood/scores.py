@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.engines import engine_of
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float
 
 
@@ -43,7 +43,7 @@ class ColumnTerms(NamedTuple):
         sums = engine.dot(self.products, present.T)
         precision = sums[:-k] + (row == column)[:, None]
         evidence = engine.dot(self.gains, values.T) - sums[-k:]
-        cov, (mean,), logdet = engine.invert(precision, evidence[None], np.full(len(values), k, np.int32))
+        cov, (mean,), logdet = engine.invert(precision, evidence[None], engine.xp.full(values.shape[0], k, np.int32))
         return Scores(mean, cov, logdet - engine.add_products(evidence, mean), logdet)
 
 

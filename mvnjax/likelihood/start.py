@@ -28,7 +28,11 @@ def starting_point(blocks: PatternBlocks, start: Moments | None, tol: Number) ->
     size = 0.01 / p**0.5
     if start is None:
         start = Moments(
-            columns.means, safe_start(blocks.pairs.products, 1e-4 * choose(columns.variances > 0, columns.variances, 1))
+            columns.means,
+            safe_start(
+                columns.without_dropped(blocks.pairs.products, 1),
+                1e-4 * choose(columns.variances > 0, columns.variances, 1),
+            ),
         )
     else:
         size = xp.clip(1e3 * xp.maximum(tol, precision_of(dtype).tol), 1e-7, size).astype(dtype)

@@ -10,7 +10,9 @@ import numpy as np
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import (
     diagonal,
+    diagonal_matrix,
     dot,
+    flat,
     indicator,
     inner,
     lifted,
@@ -62,13 +64,13 @@ class StudentT(Stored, Tree):
     nu: Number | None = field(default=None, metadata={"converter": as_nu})
 
 
-def as_model(family: str | StudentT, ridge: Number = 0.0) -> NormalModel:
+def as_model(family: str | StudentT, ridge: Number = 0.0, drops_degenerate: bool = False) -> NormalModel:
     """The model that a caller's `family` and `ridge` name."""
     if isinstance(family, StudentT):
-        return StudentModel(ridge, family.nu)
+        return StudentModel(ridge, family.nu, drops_degenerate=drops_degenerate)
     if not isinstance(family, str) or family.lower() not in _FAMILIES:
         raise ValidationError(f"family must be 'normal', 't' or mvnjax.StudentT(nu=...), but got {family!r}.")
-    return _FAMILIES[family.lower()](ridge)
+    return _FAMILIES[family.lower()](ridge, drops_degenerate=drops_degenerate)
 
 
 class Profiled(NamedTuple):
@@ -89,7 +91,7 @@ class StudentModel(NormalModel):
 
     @property
     def reading(self) -> Reading:
-        return Reading(needs_rows=True, is_robust=self.is_robust)
+        return Reading(needs_rows=True, is_robust=self.is_robust, drops_degenerate=self.drops_degenerate)
 
     @property
     def n_tail_parameters(self) -> int:
@@ -167,9 +169,10 @@ class StudentProblem(NormalProblem):
         p = self.p
         for_holes = super().preconditioner(point)
         identity = np.pad(np.eye(p, dtype=self.dtype).ravel(), (self.move_size - p * p, 0))
-        return lambda move: (
-            for_holes(move) + lifted(point.profiled.tail * move[..., -p * p :: p + 1].sum(-1)) * identity
-        )
+        if self.columns.dropped is not None:
+            kept = flat(diagonal_matrix(indicator(~self.columns.dropped, self.dtype)))
+            identity = namespace(kept).concatenate([0 * flat(point.mean), kept], -1)
+        return lambda move: for_holes(move) + lifted(point.profiled.tail * inner(move, identity)) * identity
 
     def in_units(self, top: Maximum) -> StudentMoments:
         tail = top.profiled.tail
@@ -180,7 +183,7 @@ class StudentProblem(NormalProblem):
             )  # with a finite derivative at the normal end
         else:
             nu = xp.asarray(self.model.nu, tail.dtype) + xp.zeros_like(tail)
-        return StudentMoments(*self.columns.restore(*top.parameters), nu)
+        return StudentMoments(*super().in_units(top), nu)
 
 
 def _conditioned_rows(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:

@@ -36,9 +36,10 @@ def _block_sums(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Ar
         part.reshape(*problems, -1) for part in (block.weights, block.classes, given.distance)
     )
     total, scatter = weighted_sums(by_problem(given.residual, tuple(problems)), weights, classes, n_classes)
-    # The rows' distances add up to tr Ω rrᵀ. Only the careful form gives them one by one.
-    trace = inner(flat(normal.precision), flat(scatter))
-    distances = choose(normal.is_nearly_singular(), inner(distance, weights), trace)
+    # The rows' distances add up to tr Ω rrᵀ. Only the dense form gives them one by one.
+    distances = inner(distance, weights)
+    if kernels:
+        distances = choose(normal.is_nearly_singular(), distances, inner(flat(normal.precision), flat(scatter)))
     logdets = inner(given.logdet.reshape(*problems, -1), engine.add_up(block.weights).reshape(*problems, -1))
     return logdets + distances, total, scatter + given.cov
 

@@ -7,12 +7,14 @@ A row with k observed cells at the squared distance d has the log density
 where g_k = log Γ((ν + k)/2) − log Γ(ν/2) − k log(ν/2) / 2 and A = log(1 + τd) / τ.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
+from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import choose, dot, lifted, namespace, when
-from mvnjax.engines.types import Array, Float
+from mvnjax.engines.types import Array, Float, Number
 
 _SHIFT = 32  # g₁ is found at ν plus this, where its series is exact to rounding
 _SERIES = np.array([0, -1 / 4, 0, 1 / 24, 0, -1 / 20, 0, 17 / 112, 0, -31 / 36])  # of g₁, in τ
@@ -24,6 +26,17 @@ Expansion = Float[Array, "3 *shape"]
 def row_weight(distance: Array, count: Array, tail: Array) -> Array:
     """(ν + k) / (ν + d), the weight of a row in the expected sums."""
     return (1 + count * tail) / (1 + distance * tail)
+
+
+def log_densities(distance: Array, logdet: Array, counts: Array, p: int, nu: Number | None = None) -> Array:
+    """Of rows with these `counts` of their p cells observed: the normal's, or with `nu` the t's."""
+    shared = -(logdet + counts * math.log(2 * math.pi)) / 2
+    if nu is None:
+        return shared - distance / 2
+    engine = engine_of(distance, nu)
+    tail = engine.xp.asarray(1 / nu, distance.dtype)
+    constants = engine.take(log_constants(tail, p)[0], counts.astype(np.int32))
+    return shared + constants + log_kernels(engine.xp.asarray(distance), counts, tail)[0]
 
 
 def log_constants(tail: Float[Array, "*B"], p: int) -> Expansion:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import dot, namespace, ratio
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import Tree, static
 from mvnjax.engines.types import Array, Float, Number, Truth
 from mvnjax.likelihood.t_density import Expansion, log_constants, log_kernels, row_weight

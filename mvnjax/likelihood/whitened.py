@@ -10,7 +10,7 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import dot, one_hot
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.likelihood.conditioning import condition
 from mvnjax.likelihood.factored import Normal
@@ -33,22 +33,13 @@ class WhitenedRows(NamedTuple):
 
     @classmethod
     def of(cls, normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> "WhitenedRows":
-        take = engine_of(normal.cov).take
-        p = len(normal.cov)
-        row, column, place = packing(p)
-        given = condition(normal, block, kernels, "matrices", distances=False)
+        given = condition(normal, block, kernels, "projectors", distances=False)
         assert given.cov is not None
-
-        def whiten(array: Array) -> Array:
-            return dot(normal.whiten, array.reshape(p, -1)).reshape(array.shape)
-
-        one_side = whiten(take(given.cov, place))
-        conditional_cov = take(dot(normal.whiten, one_side), (row, column))
-        residual = whiten(given.residual)
+        residual = dot(normal.whiten, given.residual.reshape(len(normal.cov), -1)).reshape(given.residual.shape)
         distance = (residual * residual).sum(0)
         return cls(
             residual=residual,
-            projector=(row == column)[:, None] - conditional_cov,
+            projector=given.cov,
             membership=one_hot(block.classes.ravel(), len(normal.mean)).reshape(-1, *block.classes.shape),
             distance=distance,
             n_cells=block.observed.sum(0, distance.dtype) + 0 * distance,

@@ -7,7 +7,7 @@ import numpy as np
 from mvnjax.engines import NUMPY, Engine
 from mvnjax.engines.arrays import namespace, on_host
 from mvnjax.engines.types import Array, Mesh
-from mvnjax.patterns.columns import Pairs, Rows, Total, alone, standardise, summarise_pairs
+from mvnjax.patterns.columns import Pairs, Rows, Total, alone, find_degenerate, standardise, summarise_pairs
 from mvnjax.patterns.every_pattern import reduce_rows, rows_left
 from mvnjax.patterns.layout import PassCosts
 from mvnjax.patterns.pattern_blocks import PatternBlocks
@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     is_robust: bool = False  # columns that are scaled by their bulk, whatever gross errors they hold
     by_pattern: bool = True  # rows sorted for the kernels, and p × p summaries of the pairs
     both_sides: bool = True  # as in `place`
+    drops_degenerate: bool = False  # empty and constant columns, which then stand apart as unobserved ones
 
 
 def build_blocks(
@@ -46,8 +47,13 @@ def build_blocks(
 
     `runs` are given for a table that has been checked already. Without `observed`, NaN marks the missing cells.
     """
-    given = table
     observed = ~np.isnan(table.values) if observed is None else observed
+    if reading.drops_degenerate:
+        dropped, constants = find_degenerate(table, observed)
+        observed = observed & ~dropped[..., None, :]
+        if namespace(table.values, observed) is np:
+            table = table._replace(values=np.where(observed, table.values, np.nan))
+    given = table
     is_concrete = namespace(table.values, table.weights, table.classes) is np and observed.ndim == 2
     if runs is None and is_concrete and reading.by_pattern and is_sound(table, observed):
         runs = find_runs(~np.asarray(observed), table.classes).without_empty_rows()
@@ -57,6 +63,10 @@ def build_blocks(
 
     total = _over_processes(mesh)
     rows, columns = standardise(table, observed, n_classes, dtype, total, reading.is_robust)
+    if reading.drops_degenerate:
+        xp = namespace(columns.center, dropped)
+        center = xp.where(dropped, constants.astype(dtype), columns.center)
+        columns = columns._replace(center=center, variances=columns.variances + dropped, dropped=dropped)
     is_grouped = table.classes is not None
     if not reading.by_pattern:
         no_pairs = Pairs(*np.zeros((2, 0, 0), dtype))

@@ -26,6 +26,14 @@ class Columns(NamedTuple):
     variances: Float[Array, "*B p"]  # of the observed cells; 0 for a constant column
     valid: Bool[Array, "*B"]  # every cell, weight and class label can be used
     free_rows: Float[Array, "*B"] | float = np.inf  # the rows that have a weight, less one for each class
+    dropped: Bool[Array, "*B p"] | None = None  # set aside as empty or constant; None if no column may be
+
+    def without_dropped(self, cov: Float[Array, "*B p p"], variance: float) -> Float[Array, "*B p p"]:
+        """With this variance for each dropped column, and no covariance."""
+        if self.dropped is None:
+            return cov
+        is_dropped = self.dropped[..., None] | self.dropped[..., None, :]
+        return namespace(cov, is_dropped).where(is_dropped, variance * np.eye(cov.shape[-1], dtype=cov.dtype), cov)
 
     def standardise(self, mean: Array, cov: Array) -> tuple[Array, Array]:
         return (mean - self.center[..., None, :]) / self.scale[..., None, :], cov / outer(self.scale)
@@ -118,6 +126,18 @@ def standardise(
         narrowed(total(xp.asarray(indicator(weights > 0, weights.dtype).sum(-1))) - n_classes),
     )
     return Rows(narrowed(values), observed, narrowed(weights), classes), columns
+
+
+@np.errstate(invalid="ignore")
+def find_degenerate(table: Table, observed: Array) -> tuple[Bool[Array, "*B p"], Float[Array, "*B p"]]:
+    """The columns without two different values among the rows with a weight, and each one's value, or 0."""
+    xp = namespace(table.values, table.weights, observed)
+    values = constant(table.values)
+    counts = observed if table.weights is None else observed & (table.weights > 0)[..., None]
+    most = xp.where(counts, values, -np.inf).max(-2)
+    is_empty = ~counts.any(-2)
+    is_constant = (most == xp.where(counts, values, np.inf).min(-2)) & xp.isfinite(most)
+    return is_empty | is_constant, xp.where(is_constant, most + table.offset, 0)
 
 
 def count_pairs(observed: Bool[Array, "*B n p"], weights: Float[Array, "*B n"]) -> Float[Array, "*B p p"]:

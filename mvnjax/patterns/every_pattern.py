@@ -10,7 +10,7 @@ import numpy as np
 
 from mvnjax.engines import NUMPY, engine_of
 from mvnjax.engines.arrays import constant, diagonal, dot, outer, ratio
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float
 from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.table import contrasts

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.engines import engine_of
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float, Int
 
 

@@ -15,13 +15,16 @@ _MOST_WIDTHS = 3
 _KERNEL_ENTRIES = 2**21  # of one block's packed matrices: 16 MB in float64
 _BROAD_ENTRIES = 2**26  # the same on an accelerator: 512 MB
 _WORTH_COMPILING = 6e4  # nanoseconds per pass that one more kernel must save
+# A kernel takes a second to compile. From each n p³ on, traced rows get kernels for these shares of the columns.
+_TRACED_WIDTHS = ((2e10, (0.07, 0.25, 0.6)), (4e9, (0.25, 0.6)), (1e9, (0.2, 0.4)), (3e6, (0.4,)), (0, ()))
+_KERNEL_PASS = 6e7  # the n p³ from which a single pass was over 2.5 times as fast as code by hand, for any holes
 BLOCK_CALLS = 2e5  # nanoseconds that NumPy's calls add to each block
 _CAREFUL_SHARE = 0.05  # of the passes that are taken to meet a nearly singular matrix, and so to invert all of it
 _EXACT_ENTRIES = 2**19  # of the working arrays of one NumPy block
 
 
 class Layout(NamedTuple):
-    """The shape of padded blocks. A block that fits none of the `kernels` gets the full sweep."""
+    """The shape of padded blocks. A block that fits none of the `kernels` gets the dense form."""
 
     kernels: tuple[Kernel, ...]
     depth: int
@@ -138,18 +141,22 @@ def broad_layout(needed: np.ndarray, n_devices: int) -> Layout:
     return Layout(kernels, 1, min(32 * padded_count(-(-count // 32)), _most_lanes(p, 1, _BROAD_ENTRIES)))
 
 
-def traced_layout(n: int, p: int, n_devices: int, broad: bool, may_sort: bool) -> Layout:
-    """The layout for rows whose patterns are unknown: one row per lane, and widths for any share of holes.
-
-    A kernel takes half a second to compile. So few columns get only the full sweep, and only a heavy table gets two.
-    """
-    shares = () if broad or not may_sort or p < 10 else (0.4,) if n * p**3 < 4e9 else (0.25, 0.6)
+def traced_layout(n: int, p: int, n_devices: int, broad: bool, may_sort: bool, n_problems: int = 1) -> Layout:
+    """The layout for rows whose patterns are unknown: one row per lane, and widths for any share of holes."""
+    shares = next(shares for least, shares in _TRACED_WIDTHS if n * p**3 >= least)
+    shares = shares or _TRACED_WIDTHS[-2][1] * (n_problems * n * p**3 >= _TRACED_WIDTHS[-2][0])
+    shares = () if broad or not may_sort or p < 10 else shares
     kernels = tuple(Kernel(round(share * p), False) for share in shares)
     most = min(_most_lanes(p, 1, _BROAD_ENTRIES), -(-n // n_devices)) if broad else min(256, _most_lanes(p, 1))
     if kernels:
         most = min(most, 128, max(64, n // 8))  # short strips hold rows of more equal width
     n_blocks = -(-n // most)
     return Layout(kernels, 1, -(-n // n_blocks))
+
+
+def repays_kernels(n: int, p: int) -> bool:
+    """Whether one pass over rows that share a covariance gains enough on the dense form to repay more compiling."""
+    return isinstance(n, int) and n >= 64 and p >= 24 and n * p**3 >= _KERNEL_PASS  # n may be symbolic
 
 
 def padded_count(n_blocks: int) -> int:

@@ -28,7 +28,7 @@ class Block(NamedTuple):
     observed: Bool[Array, "*blocks p lanes"]
     columns: Int[Array, "*blocks width lanes"]  # those on the kernel's side of each pattern, then any columns
     sizes: Int[Array, "*blocks lanes"]  # how many are on that side
-    kernel: Int[Array, "*blocks"]  # a position among the stack's kernels, or one past them for the full sweep
+    kernel: Int[Array, "*blocks"]  # a position among the stack's kernels, or one past them for the dense form
 
 
 Term = Callable[[Shared, Block, tuple[Kernel, ...]], Arrays]

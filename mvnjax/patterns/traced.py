@@ -7,11 +7,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mvnjax.engines.types import Array, Bool, Int
-from mvnjax.engines.xla import take
+from mvnjax.engines.xla import count_problems, take
 from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.layout import Layout, traced_layout
 from mvnjax.patterns.padded import PaddedStack, is_accelerated, share_of_blocks
 from mvnjax.patterns.stack import Block
+
+_MOST_COUNTED = 24  # beyond this width a histogram is quicker than comparing each column with each rank
 
 
 class TracedPlacement(NamedTuple):
@@ -24,7 +26,8 @@ class TracedPlacement(NamedTuple):
     @classmethod
     def of(cls, observed: Bool[Array, "n p"], mesh: Mesh | None = None) -> "TracedPlacement":
         n, p = observed.shape
-        layout = traced_layout(n, p, len(mesh.local_devices) if mesh else 1, is_accelerated(mesh), mesh is None)
+        n_devices = len(mesh.local_devices) if mesh else 1
+        layout = traced_layout(n, p, n_devices, is_accelerated(mesh), mesh is None, count_problems(observed))
         n_devices, each = share_of_blocks(-(-n // layout.lanes), mesh)
         # A row with no value goes with the complete ones, since a fit inverts nothing for it.
         order = _argsort(p - 1 - (p - observed.sum(1, np.int32)) % p, p) if layout.kernels else None
@@ -41,9 +44,7 @@ class TracedPlacement(NamedTuple):
         p = values.shape[-1]
         holes_so_far = jnp.cumsum(~observed, -1, np.int32)
         sizes = jnp.where((holes_so_far[..., -1] == p) & (weights == 0), 0, holes_so_far[..., -1])
-        # The column of a row's j-th hole is the count of columns up to which it has j holes or fewer.
-        ranks = np.arange(max(widths, default=0), dtype=np.int32)[:, None, None]
-        columns = (holes_so_far[:, None, :, :-1] <= ranks).sum(-1, np.int32)
+        columns = marked_columns(holes_so_far, max(widths, default=0)).mT
         kernel = (sizes.max(1)[:, None] > np.array(widths, np.int32)).sum(1, np.int32)
         blocks = Block(values.mT[:, :, None], weights[:, None], classes[:, None], observed.mT, columns, sizes, kernel)
         return PaddedStack(blocks, self.layout, self.mesh)
@@ -51,6 +52,17 @@ class TracedPlacement(NamedTuple):
     def places(self) -> Array:
         numbers = np.arange(self.n, dtype=np.int32)
         return numbers if self.order is None else jnp.zeros_like(self.order).at[self.order].set(numbers)
+
+
+def marked_columns(so_far: Int[Array, "... p"], width: int) -> Int[Array, "... width"]:
+    """The first marked columns of each row, and then any, given the running count of its marks."""
+    *shape, p = so_far.shape
+    if width <= _MOST_COUNTED:  # the j-th is the count of columns up to which there are j marks or fewer
+        return (so_far[..., None, :-1] <= np.arange(width, dtype=np.int32)[:, None]).sum(-1, np.int32)
+    flat = so_far.reshape(-1, p)
+    rows = np.arange(len(flat), dtype=np.int32)[:, None]
+    counts = jnp.zeros((len(flat), width), np.int32).at[rows, flat[:, :-1]].add(1, mode="drop")
+    return jnp.cumsum(counts, 1, np.int32).reshape(*shape, width)
 
 
 def _argsort(keys: Int[Array, " n"], limit: int) -> Int[Array, " n"]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mvnjax.engines.arrays import choose, constant, dot, magnitude, namespace, one_hot, ratio
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array
 from mvnjax.likelihood.moments import Moments
 from mvnjax.likelihood.normal import NormalProblem

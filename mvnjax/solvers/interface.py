@@ -9,7 +9,7 @@ import numpy as np
 from mvnjax.engines.arrays import choose, constant, namespace, on_host
 from mvnjax.engines.precision import precision_of
 from mvnjax.engines.trees import Tree
-from mvnjax.engines.types import Array, Float, Int, Truth
+from mvnjax.engines.types import Array, Bool, Float, Int, Truth
 from mvnjax.errors import ValidationError
 from mvnjax.likelihood.model import Evaluated, Maximum, Parameters, Problem
 from mvnjax.likelihood.status import Status, first_that_holds
@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     n_iter: Int[Array, "*B"]
     status: Status
     inflation: Float[Array, "*B"]
+    dropped: Bool[Array, "*B p"] | None = None
 
 
 class State(NamedTuple):
@@ -49,7 +50,9 @@ class State(NamedTuple):
         top = top or problem.maximum(self.point)
         jacobian = problem.columns.log_jacobian()
         loglik = top.loglik - choose(self.status == Status.converged, jacobian, constant(jacobian))
-        return Outcome(problem.in_units(top), loglik, self.n_iter, self.status, self.point.inflation)
+        return Outcome(
+            problem.in_units(top), loglik, self.n_iter, self.status, self.point.inflation, problem.columns.dropped
+        )
 
     def advanced(self, point: Evaluated, converged: Truth, max_iter: int = 10_000) -> "State":
         """One iteration later, for a solver with a stopping rule of its own."""
@@ -129,6 +132,16 @@ def check_solver(solver: Any) -> None:
         raise ValidationError(
             f"solver must be a solver object such as mvnjax.EM() or mvnjax.BFGS(), but got {solver!r}."
         )
+
+
+def check_dropping(drop_degenerate: Any, solver: Solver) -> bool:
+    if not isinstance(drop_degenerate, bool | np.bool_):
+        raise ValidationError(
+            f"drop_degenerate must be True or False, and static under jit, but got {drop_degenerate!r}."
+        )
+    if drop_degenerate and solver.needs_normal:
+        raise ValidationError(f"{type(solver).__name__} cannot set columns aside. For drop_degenerate, use EM or BFGS.")
+    return bool(drop_degenerate)
 
 
 def as_ridge(ridge: Any) -> float:

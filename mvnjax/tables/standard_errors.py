@@ -9,12 +9,12 @@ import numpy as np
 from mvnjax.display.wording import issue
 from mvnjax.engines import Engine
 from mvnjax.engines.arrays import correlation, standard_deviations
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.fitting.estimate import Estimate
 from mvnjax.inference.coordinates import in_units, with_correlations
-from mvnjax.inference.information import WEIGHT_POWERS, check_kind
 from mvnjax.inference.sampling import floats_needed, sampling_spread
+from mvnjax.likelihood.information import WEIGHT_POWERS, check_kind
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.patterns.sample import Sample
 from mvnjax.results.estimates import normal_quantile

@@ -136,6 +136,7 @@ def test_an_ill_conditioned_table_against_a_dense_solve():
 
 def test_an_unfinished_solve_is_nan(monkeypatch):
     monkeypatch.setattr("mvnjax.engines.conjugate.MOST_PRODUCTS", 2)
+    monkeypatch.setattr("mvnjax.likelihood.normal._MOST_FORMED", 0)
     x = ill_conditioned()[1:]  # a shape of its own, so that no other test shares the program
     assert np.isnan(jax.grad(lambda ridge: fit(x, ridge=ridge).cov[2, 2])(0.1))
 

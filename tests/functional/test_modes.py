@@ -26,6 +26,15 @@ FUNCTIONS = {
     "log_prob": lambda cov, x: mvnjax.log_prob(MEAN, cov, x),
     "conditional_mean": lambda cov, x: mvnjax.conditional_mean(MEAN, cov, x, mask=MASK),
     "conditional_sample": lambda cov, x: mvnjax.conditional_sample(jax.random.key(0), MEAN, cov, x),
+    "each row's own": lambda cov, x: mvnjax.log_prob(MEAN, jnp.tile(cov, (len(x), 1, 1)), x, nu=4.0),
+    "a mixture": lambda cov, x: mvnjax.log_prob(MEAN, jnp.stack([cov, 2 * cov])[:, None], x),
+    "low rank": lambda cov, x: mvnjax.conditional_sample(jax.random.key(0), MEAN, mvnjax.LowRank(cov, cov[0] ** 2), x),
+    "by LAPACK": lambda cov, x: mvnjax.log_prob(np.zeros(66), jnp.kron(jnp.eye(22), cov), jnp.tile(x, (1, 22))),
+    "narrow sides": lambda cov, x: mvnjax.log_prob(
+        np.zeros(90), jnp.kron(jnp.eye(30), cov), jnp.tile(jnp.concatenate([x, x]), (1, 30))
+    ),
+    "condition": lambda cov, x: mvnjax.condition(MEAN, cov, x).cov.sum(1) + mvnjax.condition(MEAN, cov, x).variance,
+    "expected_moments": lambda cov, x: mvnjax.expected_moments(MEAN, cov, x)[1],
     "classes": lambda cov, x: mvnjax.class_log_probabilities(np.stack([MEAN, -MEAN]), cov, [0.5, 0.5], x),
     "standard_errors": lambda cov, x: mvnjax.standard_errors(fit(x), x, "sandwich").cov,
     "fit_regression": lambda cov, x: mvnjax.fit_regression(x, jnp.tile(cov, (len(x), 1, 1)), "ar1h").cov,

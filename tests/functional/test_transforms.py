@@ -164,7 +164,11 @@ def test_lowers_for_accelerators_with_no_host_callback(name):
         assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.mark.parametrize(("n", "p", "missing"), [(3000, 3, 0.3), (300, 12, 0.3)], ids=["tall", "sorted"])
+@pytest.mark.parametrize(
+    ("n", "p", "missing"),
+    [(3000, 3, 0.3), (300, 12, 0.3), pytest.param(400, 22, 0.3, marks=pytest.mark.slow)],
+    ids=["tall", "dense", "sorted"],
+)
 def test_traced_holes_give_the_fit_and_gradient_of_known_ones(n, p, missing):
     stack = np.stack([table(n, p, missing * share, seed) for seed, share in enumerate((1, 0.2))])
     stack[0, 7] = np.nan

@@ -59,7 +59,7 @@ def of_fit(fit):
     return fit.mean, fit.cov
 
 
-def free(family="normal", ridge=0, nu=None):
+def free(family="normal", ridge=0, nu=None, drops=False):
     """A free covariance."""
     options = {"family": family if nu is None else mvnjax.StudentT(nu), "ridge": ridge}
     flags = ["--family", family, "--ridge", str(ridge), *["--nu", str(nu)] * (nu is not None)]
@@ -71,7 +71,11 @@ def free(family="normal", ridge=0, nu=None):
         return options | {"ridge": solution.ridge}
 
     def in_batch(x, w, solution, engine="numpy"):
-        return of_fit(mvnjax.fit_batch([x[:50], x], weights=[w[:50], w], engine=engine, **chosen(solution))[1])
+        return of_fit(
+            mvnjax.fit_batch(
+                [x[:50], x], weights=[w[:50], w], engine=engine, drop_degenerate=drops, **chosen(solution)
+            )[1]
+        )
 
     def by_estimator(kind, x, w, _):
         fitted = kind(**options).fit(x, sample_weight=w)
@@ -86,7 +90,7 @@ def free(family="normal", ridge=0, nu=None):
         return fit.muhat[0], fit.sigmahat
 
     def traced(x, w):
-        return of_fit(mvnjax.fit(x, weights=w, **options))
+        return of_fit(mvnjax.fit(x, weights=w, drop_degenerate=drops, **options))
 
     doors = {
         "batch": in_batch,
@@ -139,6 +143,7 @@ def factors(k, noise="diagonal", rotation=None):
 MODELS = {
     "normal": free(),
     "ridge": free(ridge=4),
+    "dropping": free(drops=True),
     "auto ridge": free(ridge="auto"),
     "t": free("t"),
     "t, held": free("t", nu=5),

@@ -13,7 +13,7 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import constant, diagonal, dot, flat, matvec, namespace
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float
 from mvnjax.trials.repeated.structures import Form
 from mvnjax.trials.repeated.subjects import Subjects, entries, times

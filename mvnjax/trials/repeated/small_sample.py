@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.engines.arrays import correlation
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array
 from mvnjax.trials.repeated.likelihood import Pass
 from mvnjax.trials.repeated.newton import inverse_root

@@ -10,7 +10,7 @@ import numpy as np
 
 from mvnjax.display.wording import listed
 from mvnjax.engines.arrays import dot, flat, namespace
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError

@@ -6,9 +6,9 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import constant, dot, namespace, ratio
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Bool, Float, Int
-from mvnjax.likelihood.conditioning import by_problem, sweep_observed
+from mvnjax.likelihood.conditioning import by_problem
 from mvnjax.likelihood.start import safe_start
 from mvnjax.patterns.columns import count_pairs
 from mvnjax.patterns.runs import find_runs
@@ -83,10 +83,10 @@ class Subjects(NamedTuple):
         *problems, p, _ = cov.shape
         row, column, _ = packing(p)
         observed = np.tile(self.observed, problems) if problems else self.observed
-        swept = sweep_observed(cov, engine.xp.zeros((0, *observed.shape), cov.dtype), observed)
-        is_observed = engine.take(observed, row) & engine.take(observed, column)
-        packed = engine.xp.where(is_observed, -swept.triangle, 0)
-        return by_problem(packed, tuple(problems)), by_problem(swept.logdet[None], tuple(problems))
+        no_rows = engine.xp.zeros((observed.shape[1], 0, p), cov.dtype)
+        found = engine.solve_observed(cov.reshape(-1, p, p), no_rows, observed.T)
+        packed = engine.take(found.precision.transpose(1, 2, 0), (row, column))
+        return by_problem(packed, tuple(problems)), by_problem(found.logdet[None], tuple(problems))
 
     def expected(self, cov: Float[Array, "*B p p"], residuals: Float[Array, "*B p n"]) -> Float[Array, "*B p n"]:
         """ΣPr: the residuals at every visit, given the observed ones. The others may be any finite number."""

@@ -1,11 +1,11 @@
-"""Information matrices, in the whitened parameters of `coordinates.py`. `likelihood/whitened.py` defines z and Π."""
+"""Information matrices, in the whitened parameters of `inference/coordinates.py`. `whitened.py` defines z and Π."""
 
 import numpy as np
 
 from mvnjax.display.wording import listed
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import dot
-from mvnjax.engines.sweep import packing
+from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float, Number
 from mvnjax.errors import ValidationError
 from mvnjax.likelihood.factored import Normal, standardised_normal
@@ -27,6 +27,13 @@ def check_kind(kind: str) -> None:
 def information(
     blocks: PatternBlocks, ridge: Number, mean: Array, cov: Array, tails: Tails, expected: bool = False
 ) -> Float[Array, "q q"]:
+    """`information_at`, for an estimate in the data's own units."""
+    return information_at(standardised_normal(mean, cov, blocks.columns), blocks, ridge, tails, expected)
+
+
+def information_at(
+    normal: Normal, blocks: PatternBlocks, ridge: Number, tails: Tails, expected: bool = False
+) -> Float[Array, "q q"]:
     """The Hessian of minus the penalised log likelihood, or its expectation under MCAR.
 
     For changes a, b of a mean and A, B of Σ, a row with the weight u (1 for the normal) adds
@@ -35,8 +42,7 @@ def information(
 
     In expectation the middle term is 0, and C = uΠ/2. The parameters of the tails come last.
     """
-    xp = engine_of(cov).xp
-    normal = standardised_normal(mean, cov, blocks.columns)
+    xp = engine_of(normal.cov).xp
     n_classes, p = normal.mean.shape
     row, column, _ = packing(p)
 
@@ -60,6 +66,23 @@ def information(
     mean_cov = _cross_block(with_residuals, p)
     matrix = xp.block([[mean_mean, mean_cov], [mean_cov.T, _cov_block(with_curvatures, p)]])
     return tails.holding(sum(of_tails, xp.pad(matrix, (0, tails.size))), blocks.columns.class_weights.sum())
+
+
+def holding_unseen(lower: Float[Array, "p p"], blocks: PatternBlocks, ridge: Number) -> Float[Array, "q q"]:
+    """A penalty that holds what has no information, and leaves the rest as it is.
+
+    That is a covariance that no row observes, unless there is a prior, and the mean of a dropped column.
+    """
+    xp = engine_of(lower).xp
+    columns = blocks.columns
+    row, column, _ = packing(blocks.p)
+    is_unseen = (blocks.pairs.counts == 0)[row, column] & (ridge == 0)
+    moves = lower[row][:, row] * lower[column][:, column] + lower[row][:, column] * lower[column][:, row]
+    moves = xp.where(is_unseen[:, None], moves * basis_scale(blocks.p).astype(lower.dtype), 0)
+    penalty = xp.pad(dot(moves.T, moves), (columns.means.size, 0))
+    if columns.dropped is not None:
+        penalty += xp.diag(xp.pad(xp.resize(columns.dropped, columns.means.size), (0, len(row))))
+    return penalty * columns.class_weights.sum()
 
 
 def _projector_products(rows: WhitenedRows, frequencies: Array, tails: Tails, expected: bool) -> Array:

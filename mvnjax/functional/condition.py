@@ -1,0 +1,130 @@
+"""`condition` and `expected_moments`: the parts from which mixtures, filters and EM are built."""
+
+from dataclasses import field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mvnjax.engines import xla
+from mvnjax.engines.arrays import dot, ratio, symmetric
+from mvnjax.engines.modes import in_any_mode
+from mvnjax.engines.trees import Tree
+from mvnjax.engines.types import Array, ArrayLike, Bool, Float
+from mvnjax.errors import ValidationError
+from mvnjax.functional.broadcast import Given, described, per_covariance
+from mvnjax.functional.prepare import as_floats
+from mvnjax.likelihood.given import Covariance, LowRank, as_matrix, conditional_covs, conditional_variances
+from mvnjax.likelihood.t_density import log_densities
+from mvnjax.stored.state import Stored, public
+
+
+@public
+class Conditional(Stored, Tree):
+    """The result of `condition`: each row's distribution given its observed cells. A pytree.
+
+    Attributes:
+        mean: (..., p): the observed cells as they were, and expectations in the others.
+        log_prob: (...): the log density of the observed cells, as from `log_prob`.
+    """
+
+    mean: Float[Array, "... p"]
+    log_prob: Float[Array, "..."]
+    _cov: Covariance = field(repr=False)
+    _observed: Bool[Array, "... p"] = field(repr=False)
+
+    @property
+    @in_any_mode("rows")
+    def variance(self) -> Float[Array, "... p"]:
+        """(..., p); 0 in an observed cell. It is computed when it is read."""
+        return xla.compile(_spread, ("is_whole",))(self._cov, self._observed, is_whole=False)
+
+    @property
+    @in_any_mode("rows")
+    def cov(self) -> Float[Array, "... p p"]:
+        """(..., p, p); 0 in an observed cell's row and column. It too is computed when it is read."""
+        return xla.compile(_spread, ("is_whole",))(self._cov, self._observed, is_whole=True)
+
+
+def _spread(cov: Covariance, observed: Array, is_whole: bool) -> Array:
+    return per_covariance(conditional_covs if is_whole else conditional_variances, cov, observed)
+
+
+@in_any_mode("rows")
+def condition(mean: ArrayLike, cov: ArrayLike | LowRank, x: ArrayLike, mask: ArrayLike | None = None) -> Conditional:
+    """Each row's normal distribution given its observed cells. The arguments are those of `log_prob`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import mvnjax
+        >>> found = mvnjax.condition(np.zeros(2), np.array([[1.0, 0.5], [0.5, 1.0]]), np.array([2.0, np.nan]))
+        >>> print(found.mean.round(2), found.variance.round(2))
+        [2. 1.] [0.   0.75]
+    """
+    given = Given.of("condition", mean, cov, x, mask)
+    solved = given.solved()
+    densities = log_densities(solved.distance, solved.logdet, given.counts(), given.values.shape[-1])
+    # The covariance gets all the rows' axes, of length 1 if need be, so that those of a `vmap` line up with theirs.
+    rank = given.values.ndim
+    parts = given.cov
+
+    def lifted(array: Array, ndim: int) -> Array:
+        return jnp.asarray(array)[(None,) * (ndim - array.ndim)]
+
+    if isinstance(parts, LowRank):
+        parts = LowRank(lifted(parts.loadings, rank + 1), lifted(parts.noise_variances, rank))
+    else:
+        parts = lifted(parts, rank + 1)
+    return Conditional(given.filled(solved), densities, parts, jnp.asarray(given.observed))
+
+
+@in_any_mode()
+def expected_moments(
+    mean: ArrayLike,
+    cov: ArrayLike | LowRank,
+    x: ArrayLike,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """The mean and covariance of the rows, with expectations for what is missing: one step of plain EM.
+
+    A row with no value counts, and expects `mean` and `cov`. If all weights are 0, those come back.
+
+    Args:
+        mean: (p,). For the components of a mixture, use `vmap`.
+        cov: (p, p), or a `LowRank`.
+        x: An (n, p) array with NaN for missing cells.
+        weights: (n,), from 0 up, such as a component's responsibilities.
+        mask: As in `log_prob`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import mvnjax
+        >>> x = np.array([[2.0, np.nan], [0.0, 1.0]])
+        >>> mean, cov = mvnjax.expected_moments(np.zeros(2), np.array([[1.0, 0.5], [0.5, 1.0]]), x)
+        >>> print(mean.round(2), np.diag(cov).round(3))
+        [1. 1.] [1.    0.375]
+    """
+    given = Given.of("expected_moments", mean, cov, x, mask)
+    matrix = as_matrix(given.cov)
+    shape = given.values.shape
+    weights = jnp.ones(shape[:1], given.dtype) if weights is None else as_floats(weights, given.dtype)
+    if (given.mean.ndim, matrix.ndim, len(shape), weights.shape) != (1, 2, 2, shape[:1]):
+        raise ValidationError(
+            f"Need a (p,) mean, a (p, p) covariance, an (n, p) table and (n,) weights, but got {given.mean.shape}, "
+            f"{described(given.cov)}, {shape} and {weights.shape}. Use vmap for several."
+        )
+    weights = jnp.where(weights >= 0, weights, np.nan)
+    shares = ratio(weights, weights.sum())
+
+    def mean_logdet(matrix: Array) -> tuple[Array, Array]:
+        solved = given._replace(cov=matrix).solved()
+        return dot(shares * ~given.observed.all(1), solved.logdet), given.filled(solved) - given.mean
+
+    # The slope of log|Σ_OO| is P, so whichever kernel serves the density also adds up the rows' P.
+    precision, residuals = jax.grad(mean_logdet, has_aux=True)(jnp.asarray(matrix))
+    shift = dot(shares, residuals)
+    incomplete = 1 - dot(shares, given.observed.all(1).astype(given.dtype))
+    spread = incomplete * matrix - dot(dot(matrix, precision), matrix)
+    centred = residuals - shift
+    return given.mean + shift, symmetric(dot(centred.T * shares, centred) + spread)
