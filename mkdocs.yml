@@ -19,6 +19,7 @@ nav:
       - Several classes: groups.md
       - scikit-learn and plots: ecosystem.md
   - In JAX programs: jax.md
+  - A model of your own: models.md
   - Tutorials:
       - A whole analysis: tutorials/airquality.ipynb
       - The power of a trial: tutorials/power.ipynb

@@ -9,9 +9,11 @@ import sys
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from measure import markdown
+from models import GROWTH, growth, growth_tables
 from scipy.special import expit, stdtrit
 from workloads import long_table, trials
 
@@ -60,6 +62,15 @@ def coverage_of_t(count: int, nu: float = 5, n: int = 500) -> list[str]:
     return [f"{rate:.1%}" for rate in np.mean(hits, 0)]
 
 
+def coverage_of_slopes(count: int) -> list[str]:
+    """Of `fit_model`'s intervals for random slopes at each subject's own times."""
+    y, times = growth_tables(count)
+    with jax.enable_x64(True):
+        fits = jax.jit(jax.vmap(lambda y: mvnjax.fit_model(growth, np.array([0, 0, 1, 0, 1, 0.0]), y, times)))(y)
+    covered = abs(np.asarray(fits.params) - GROWTH) < 1.96 * np.asarray(fits.errors)
+    return [*(f"{rate:.1%}" for rate in covered.mean(0)), f"{np.sum(fits.converged):,} of {count:,}"]
+
+
 def size_of_tests(count: int, **method: str) -> list[str]:
     """How often they reject at 5%, with 20 subjects in each arm and a treatment that does nothing."""
     y, design = trials(0, count, n=40, effect=0)
@@ -99,6 +110,8 @@ def main(count: int = 1000, n_trials: int = 5000) -> None:
     print("", markdown(["coverage under MAR", "mean 1", "mean 2", "mean 3"], rows), sep="\n")
     header = ["coverage of the t", "mean 1", "mean 2", "mean 3", "correlation", "ν"]
     print("", markdown(header, [["observed information", *coverage_of_t(count)]]), sep="\n")
+    header = ["intercept", "slope", "root 1", "root 2", "root 3", "log noise", "converged"]
+    print("", markdown(header, [coverage_of_slopes(count)]), sep="\n")
     rows = [[name, *size_of_tests(n_trials, **method)] for name, method in DF_METHODS.items()]
     print("", markdown(["size of the 5% test", "arms at the last visit", "arm by visit", "converged"], rows), sep="\n")
     rows = [["jackknife", *size_under_jump(count)], ["Rubin", *size_under_jump(count, method="multiple", m=30)]]

@@ -44,6 +44,8 @@ from .solvers.interface import Solver as Solver
 from .solvers.monotone import Monotone as Monotone
 from .solvers.nlm import NLM as NLM
 from .solvers.optax import Optax as Optax
+from .structured.fit import ModelFit as ModelFit
+from .structured.fit import fit_model as fit_model
 from .tables.base import MVNParams as MVNParams
 from .tables.grouped import mlest_grouped as mlest_grouped
 from .tables.grouped_solution import GroupedSolution as GroupedSolution

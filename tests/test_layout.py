@@ -19,7 +19,7 @@ STEPS = [
     "inference",
     "functional r",
     "fitting results",
-    "tables factors trials",
+    "tables factors structured trials",
     "cli sklearn numpyro plot datasets __main__",
 ]
 LEVELS = {name: level for level, names in enumerate(STEPS) for name in names.split()}

@@ -51,6 +51,8 @@ def traced():
         (lambda x: mvnjax.standard_errors(mvnjax.fit(x), x), X),
         (jax.grad(lambda x: mvnjax.fit_factors(x, 2).loglik), X),
         (lambda x: mvnjax.fit_regression(x, design), X),
+        (jax.grad(lambda x: mvnjax.fit_model(lambda m, _: (m, cov), mean, x, kind="sandwich").loglik), X),
+        (lambda x: mvnjax.fit_model(lambda m, _: (m + np.zeros(X.shape), cov), mean, x), X),
         (lambda x: (mvnjax.log_prob(mean, cov, x), mvnjax.conditional_sample(jax.random.key(0), mean, cov, x)), X),
     ]
     for program, x in programs:

@@ -87,7 +87,7 @@ class Engine(Protocol):
     def repeat(self, condition: Callable[[T], Truth], step: Callable[[T], T], carry: T) -> T:
         """`carry = step(carry)` while the condition holds. A problem for which it no longer does keeps its carry."""
 
-    def stack(self, count: int, term: Callable[[Array], Array]) -> Array:
+    def stack(self, count: int, term: Callable[[Array], T]) -> T:
         """`term(j)` for j below `count`, along a new first axis."""
 
     def compile(self, function: Function, static: tuple[str, ...] = ()) -> Function:

@@ -50,7 +50,7 @@ def _unbatched(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     return lambda matrix: lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
 
 
-def _factor(cov: Array) -> Array:
+def _factor(cov: Any) -> Array:
     return lax.linalg.cholesky(cov, symmetrize_input=False)
 
 
@@ -130,7 +130,7 @@ def _solve_observed_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     by_cov, by_rows, _, by_weights = (None if isinstance(part, SymbolicZero) else part for part in tangents)
     by_rows = jnp.zeros_like(solved) if by_rows is None else by_rows
     change = jax.tree.map(jnp.zeros_like, found)
-    moved = 0
+    moved: Any = 0
     if by_cov is not None:
         if by_cov.shape[0] == 1:
             moved = _dot(solved.reshape(n * depth, p), by_cov[0]).reshape(solved.shape)
@@ -143,7 +143,7 @@ def _solve_observed_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
         change = change._replace(precision=-_dot(half, precision), logdet=by_logdet)
     if weights is not None and not (by_cov is None and by_weights is None):
         errors = (jnp.eye(p, dtype=solved.dtype) - _dot(precision, covs[0])) * ~observed[:, None]
-        by_unknown = 0 if by_cov is None else _sum_of_products(errors, weights, by_cov[0])
+        by_unknown: Any = 0 if by_cov is None else _sum_of_products(errors, weights, by_cov[0])
         if by_weights is not None:
             by_unknown += _dot(by_weights, _dot(errors.mT, _dot(covs[0], errors)).reshape(n, p * p)).reshape(p, p)
         change = change._replace(unknown=by_unknown[None])

@@ -117,8 +117,8 @@ def repeat(condition: Callable[[T], Truth], step: Callable[[T], T], carry: T) ->
     return carry
 
 
-def stack(count: int, term: Callable[[Array], Array]) -> Array:
-    return np.stack([term(np.array(j)) for j in range(count)])
+def stack(count: int, term: Callable[[Array], T]) -> T:
+    return map_arrays(lambda *parts: np.stack(parts), *(term(np.array(j)) for j in range(count)))
 
 
 def compile(function: Function, static: tuple[str, ...] = ()) -> Function:

@@ -116,7 +116,7 @@ def repeat(condition: Callable[[T], Truth], step: Callable[[T], T], carry: T) ->
     return lax.while_loop(condition, lambda carry: varying(step(carry)), varying(carry))
 
 
-def stack(count: int, term: Callable[[Array], Array]) -> Array:
+def stack(count: int, term: Callable[[Array], T]) -> T:
     return lax.map(term, jnp.arange(count))
 
 
@@ -256,7 +256,7 @@ def log_determinants(covs: Array) -> Array:
         return 2 * jnp.log(jnp.diagonal(_cholesky(covs[0])[0])).sum()[None]
     if p <= _MOST_ELIMINATED // 2:  # a call of LAPACK would cost more than its arithmetic
 
-        def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def eliminate(j: Array, carry: Any) -> Any:
             rest, logdet = carry
             line = row_of(rest, j)
             return rest - line[:, None] * (line / row_of(line, j)), logdet + jnp.log(row_of(line, j))

@@ -114,9 +114,9 @@ def _broadcast_shape(mean: Array, cov: Covariance, x: Array, mask: Array | None)
 
 def _solved(cov: Covariance, residual: Array, observed: Array) -> Solved:
     def solve(cov: Covariance, residual: Array, observed: Array) -> Solved:
-        is_shared = not isinstance(cov, LowRank) and cov.ndim == 2
-        by_sides = is_shared and repays_kernels(*observed.shape)
-        return (solve_by_narrow_sides if by_sides else solve_rows)(cov, residual, observed)
+        if not isinstance(cov, LowRank) and cov.ndim == 2 and repays_kernels(*observed.shape):
+            return solve_by_narrow_sides(cov, residual, observed)
+        return solve_rows(cov, residual, observed)
 
     return per_covariance(solve, cov, residual, observed)
 
@@ -137,11 +137,13 @@ def per_covariance(function: Callable[..., Any], cov: Covariance, *rows: Array) 
     def stacked(array: Array, rank: int) -> Array:
         return jnp.broadcast_to(array, leading + array.shape[-rank:]).reshape(count, *array.shape[-rank:])
 
-    is_low_rank = isinstance(cov, LowRank)
-    covs = LowRank(stacked(cov.loadings, 2), stacked(cov.noise_variances, 1)) if is_low_rank else stacked(cov, 2)
+    if isinstance(cov, LowRank):
+        covs: Covariance = LowRank(stacked(cov.loadings, 2), stacked(cov.noise_variances, 1))
+    else:
+        covs = stacked(cov, 2)
     if not own:
         found = function(*jax.tree.map(lambda array: array[0], (covs, *tables)))
-    elif n == 1 and not is_low_rank:
+    elif n == 1 and not isinstance(cov, LowRank):
         found = function(covs, *(table[:, 0] for table in tables))
     else:
         found = jax.vmap(function)(covs, *tables)

@@ -52,7 +52,7 @@ def neg2_loglik(
             solved = given.solved()
             return (solved.distance + solved.logdet).sum()
     blocks = as_blocks(x, Reading(), mask=mask)
-    return _neg2_loglik(*check_moments(mean, as_matrix(cov), blocks), blocks)
+    return _neg2_loglik(*check_moments(mean, as_matrix(cov) if isinstance(cov, LowRank) else cov, blocks), blocks)
 
 
 @xla.compile

@@ -1,5 +1,7 @@
 """What the pure fits return."""
 
+import sys
+from collections.abc import Callable
 from dataclasses import field
 from numbers import Integral
 from typing import Any, Self
@@ -38,14 +40,13 @@ class Fits(Stored, Tree):
             raise IndexError(f"A batch of shape {self.code.shape} has no fit {index}.")
         xp = engine_of(self.code, *(part for part in indices if not on_host(part))).xp
         indices = tuple(xp.asarray(part) if isinstance(part, list) else part for part in indices)
-        return map_arrays(lambda array: xp.asarray(array)[indices], self)
+        return _pytrees()[0](lambda array: xp.asarray(array)[indices] if hasattr(array, "shape") else array, self)
 
     def __eq__(self, other: object) -> Any:
         """Whether every array is equal."""
         if type(other) is not type(self):
             return False
-        mine = leaves(self)
-        theirs = leaves(other)
+        mine, theirs = map(_pytrees()[1], (self, other))
         if len(mine) != len(theirs):
             return False
         xp = engine_of(*mine, *theirs).xp
@@ -59,6 +60,13 @@ class Fits(Stored, Tree):
 
     def _restore(self, state: dict) -> None:
         vars(self).update(state, status=Status(state["status"]))
+
+
+def _pytrees() -> tuple[Callable[..., Any], Callable[[Any], list[Any]]]:
+    """`map` and `leaves`. A fit can hold a user's own kinds of node only if JAX is loaded."""
+    return (
+        (sys.modules["jax"].tree.map, sys.modules["jax"].tree.leaves) if "jax" in sys.modules else (map_arrays, leaves)
+    )
 
 
 @public

@@ -126,18 +126,27 @@ def _cov_block(with_curvatures: Float[Array, "entries entries"], p: int) -> Floa
 
 
 def score_products(blocks: PatternBlocks, mean: Array, cov: Array, tails: Tails, power: int = 1) -> Float[Array, "q q"]:
-    """The sum of the outer products of the rows' scores (u z, u zzᵀ − Π), times that power of their weights.
+    """`score_products_at`, for an estimate in the data's own units."""
+    return score_products_at(standardised_normal(mean, cov, blocks.columns), blocks, tails, power)
+
+
+def score_products_at(normal: Normal, blocks: PatternBlocks, tails: Tails, power: int = 1) -> Float[Array, "q q"]:
+    """The sum of the outer products of the rows' scores, times that power of their weights.
 
     The blocks must hold every row.
     """
-    normal = standardised_normal(mean, cov, blocks.columns)
     size = normal.mean.size + blocks.p * (blocks.p + 1) // 2 + tails.size
 
     def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
-        rows = WhitenedRows.of(normal, block, kernels)
-        weight = tails.row_weights(rows)
-        scores = rows.as_parameters(weight * rows.residual, weight * rows.squares() - rows.projector[:, None])
-        scores = engine_of(cov).xp.vstack([scores, *tails.scores(rows)])
+        scores = row_scores(normal, block, kernels, tails)
         return (dot(scores * block.weights.ravel() ** power, scores.T),)
 
     return blocks.stack.total(term, normal, [(size, size)])[0]
+
+
+def row_scores(normal: Normal, block: Block, kernels: tuple[Kernel, ...], tails: Tails) -> Float[Array, "q rows"]:
+    """(u z, u zzᵀ − Π) for each row."""
+    rows = WhitenedRows.of(normal, block, kernels)
+    weight = tails.row_weights(rows)
+    scores = rows.as_parameters(weight * rows.residual, weight * rows.squares() - rows.projector[:, None])
+    return engine_of(normal.cov).xp.vstack([scores, *tails.scores(rows)])

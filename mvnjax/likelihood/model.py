@@ -127,6 +127,7 @@ class Problem(Tree, abc.ABC):
     fault: Status  # why the data cannot be fitted at all; `running` if they can
 
     has_saddles: ClassVar[bool] = False  # that a start off all symmetry can still end on; see `way_out`
+    em_always_gains: ClassVar[bool] = True  # if not, a plain step is checked too, and shortened until it gains
 
     @property
     def columns(self) -> Columns:

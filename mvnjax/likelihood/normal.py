@@ -121,7 +121,7 @@ class NormalProblem(Problem):
         ridge = model.ridge
         weight = columns.class_weights.sum(-1) + ridge
         counts = columns.counts
-        n_kept = blocks.p
+        n_kept: Any = blocks.p
         if columns.dropped is not None:  # they count as complete, since nothing in them is to be learnt
             n_kept = (~columns.dropped).sum(-1)
             is_apart = (columns.dropped & lifted(n_kept > 0))[..., None, :]

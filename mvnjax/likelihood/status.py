@@ -30,6 +30,11 @@ SENTENCES = {
     ),
     "not_monotone": "The closed form needs monotone data. Use EM.",
     "bound": "A parameter reached its bound, so the maximum was not reached. Use EM or BFGS.",
+    "saddle": "The likelihood has no slope here, but this is no maximum. Start elsewhere, and not at 0 or a symmetry.",
+    "unidentified": (
+        "The maximum is not strict: the data do not tell some parameters apart, or one runs off without end, as the "
+        "logarithm of a vanishing variance does. Fix a parameter, or take a simpler model."
+    ),
 }
 _NAMES = list(SENTENCES)
 
@@ -53,7 +58,7 @@ class Status(Stored, Tree, metaclass=_Enumeration):
     """How a fit ended. Compare with `==`, to a member or its name; `Status[fit.status]` gives the sentence.
 
     The members, with their codes from 0 up, are `converged`, `running`, `max_iter`, `singular`, `stalled`,
-    `empty_column`, `constant_column`, `invalid_input`, `not_monotone` and `bound`.
+    `empty_column`, `constant_column`, `invalid_input`, `not_monotone`, `bound`, `saddle` and `unidentified`.
     """
 
     code: Int[Array, "*batch"]
@@ -68,6 +73,8 @@ class Status(Stored, Tree, metaclass=_Enumeration):
     invalid_input: ClassVar["Status"]
     not_monotone: ClassVar["Status"]
     bound: ClassVar["Status"]
+    saddle: ClassVar["Status"]
+    unidentified: ClassVar["Status"]
 
     def __eq__(self, other: object) -> Bool[Any, "*batch"]:
         if isinstance(other, str) and other in SENTENCES:

@@ -183,7 +183,8 @@ class StudentProblem(NormalProblem):
             )  # with a finite derivative at the normal end
         else:
             nu = xp.asarray(self.model.nu, tail.dtype) + xp.zeros_like(tail)
-        return StudentMoments(*super().in_units(top), nu)
+        mean, scatter, *_ = super().in_units(top)
+        return StudentMoments(mean, scatter, nu)
 
 
 def _conditioned_rows(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:

@@ -1,6 +1,7 @@
 """The one way from a table to blocks: sum the large patterns, standardise, and place the rows."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mvnjax.engines.arrays import namespace, on_host
 from mvnjax.engines.types import Array, Mesh
 from mvnjax.patterns.columns import Pairs, Rows, Total, alone, find_degenerate, standardise, summarise_pairs
 from mvnjax.patterns.every_pattern import reduce_rows, rows_left
+from mvnjax.patterns.exact import ExactStack
 from mvnjax.patterns.layout import PassCosts
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.patterns.placement import place
@@ -84,6 +86,32 @@ def build_blocks(
         reduced = _stack(engine, reduce_rows(rows)) if is_reducible and not on_host(*rows) else None
     pairs = summarise_pairs(rows, columns, total, reading.is_robust)
     return PatternBlocks(stack, columns, pairs, is_grouped, is_summed, reduced, reading.is_robust)
+
+
+def is_for_numpy(blocks: PatternBlocks) -> bool:
+    return isinstance(blocks.stack, PooledStack | ExactStack)
+
+
+def one_class(blocks: PatternBlocks, number: Any) -> PatternBlocks:
+    """The rows of one class as a table of their own, on the same scale. On XLA the others stay, with no weight."""
+    columns = blocks.columns
+    if columns.class_weights.shape[-1] == 1:
+        return blocks
+    xp = namespace(columns.counts, number)
+    counts, means = (xp.take(part, xp.asarray(number)[None], -2) for part in (columns.counts, columns.means))
+    weight = xp.take(columns.class_weights, xp.asarray(number)[None], -1)
+    columns = columns._replace(class_weights=weight, counts=counts, means=means, free_rows=np.inf)
+    if not is_for_numpy(blocks):
+        stack: Any = blocks.stack
+        block = stack.blocks
+        block = block._replace(weights=xp.where(block.classes == number, block.weights, 0), classes=0 * block.classes)
+        return replace(blocks, stack=replace(stack, blocks=block), columns=columns)
+    values, observed, weights, classes = blocks.rows()
+    is_member = (classes == number).reshape(-1, classes.shape[-1]).any(0)
+    weights = (weights * (classes == number))[..., is_member]
+    rows = Rows(values[..., is_member, :], observed[..., is_member, :], weights, 0 * classes[..., is_member])
+    columns = columns._replace(free_rows=(weights > 0).sum(-1) - 1.0)
+    return replace(blocks, stack=PooledStack.of(rows), columns=columns, pairs=summarise_pairs(rows, columns))
 
 
 def _stack(

@@ -143,7 +143,7 @@ def broad_layout(needed: np.ndarray, n_devices: int) -> Layout:
 
 def traced_layout(n: int, p: int, n_devices: int, broad: bool, may_sort: bool, n_problems: int = 1) -> Layout:
     """The layout for rows whose patterns are unknown: one row per lane, and widths for any share of holes."""
-    shares = next(shares for least, shares in _TRACED_WIDTHS if n * p**3 >= least)
+    shares: tuple[float, ...] = next(shares for least, shares in _TRACED_WIDTHS if n * p**3 >= least)
     shares = shares or _TRACED_WIDTHS[-2][1] * (n_problems * n * p**3 >= _TRACED_WIDTHS[-2][0])
     shares = () if broad or not may_sort or p < 10 else shares
     kernels = tuple(Kernel(round(share * p), False) for share in shares)

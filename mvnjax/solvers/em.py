@@ -32,6 +32,8 @@ _MEMORY = 8
 _SLOTS = np.arange(_MEMORY, dtype=np.int32)
 _LINEAR = 0.3  # a step with a larger entry says little about the curvature ahead
 _RETREAT = 0.999  # the share to take of an EM step that ended on a singular matrix
+_SHORTER = 0.3  # the same for a scoring step that did not gain, each time
+_MOST_SHORTENINGS = 30
 
 
 class _History(NamedTuple):
@@ -120,7 +122,7 @@ class EM(Solver[Problem]):
         finite = is_finite(trial)
         plain = old.correction == 0
         slope = inner(old.step, old.descent + descent)
-        accepted = choose(plain, finite, improves(problem, state.point, trial, slope))
+        accepted = choose(plain & problem.em_always_gains, finite, improves(problem, state.point, trial, slope))
         change = old.descent - descent
         point, descent = choose(accepted, (trial, descent), (state.point, old.descent))
 
@@ -137,14 +139,16 @@ class EM(Solver[Problem]):
         radius = choose(accepted, smaller(2 * old.radius, longest), old.correction / 4)
         # Once the radius has shrunk to a sliver of the EM step, a plain step is as good and cannot fail.
         length = choose(accepted | (radius > 0.1 * size), smaller(wanted, radius), 0)
-        failures = choose(plain & ~finite, old.failures + 1, 0)
-        step = lifted(choose(failures > 0, _RETREAT, 1)) * descent + lifted(ratio(length, wanted)) * correction
+        failures = choose(plain & ~accepted, old.failures + 1, 0)
+        share = choose(failures > 0, _RETREAT, 1) if problem.em_always_gains else _SHORTER**failures
+        step = lifted(share) * descent + lifted(ratio(length, wanted)) * correction
         radius = larger(radius, smaller(0.1 * size, longest))
 
         n_iter = state.n_iter + 1
         monitor = old.monitor.observe(problem, point, old.step, change)
         status = monitor.verdict(problem, point, norm(direction), self.tol, n_iter >= self.max_iter)
-        status = choose(failures > 1, Status.singular, status)
+        most, reason = (1, Status.singular) if problem.em_always_gains else (_MOST_SHORTENINGS, Status.stalled)
+        status = choose(failures > most, reason, status)
         ahead = problem.after(point, step)
         return State(
             point,

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from functools import partial
+from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
 import objectives
 import pandas as pd
@@ -29,6 +31,7 @@ class Entry:
     slow_doors: dict[str, Callable] = field(default_factory=dict)  # those that compile
     has_one_unit: bool = False  # whether all columns must change their units alike
     is_robust: bool = False
+    is_pure: bool = False  # it has a status, and no warnings or summary
 
 
 def table(seed, n=120, p=P):
@@ -140,6 +143,40 @@ def factors(k, noise="diagonal", rotation=None):
     )
 
 
+def shared(gaussian, _):
+    return gaussian.mean, gaussian.cov
+
+
+def by_row(gaussian, zeros):
+    return gaussian.mean + zeros, gaussian.cov
+
+
+def own_model():
+    """A free covariance through `fit_model`."""
+
+    def fitted(x, w, moments=shared, **options):
+        start = mvnjax.Gaussian.from_moments(jnp.nanmean(x, 0), jnp.eye(P, dtype=x.dtype) * jnp.nanvar(x, 0)[None])
+        return mvnjax.fit_model(moments, start, x, np.zeros(x.shape), weights=w, **options)
+
+    def solve(x, weights=None, **options):
+        fit = fitted(x, weights, **{"solver": mvnjax.EM(**options)} if options else {})
+        mean, cov = map(np.asarray, of_fit(fit.params))
+        plain = {"ridge": 0, "nu": np.inf, "scatter": cov}
+        return SimpleNamespace(muhat=mean, sigmahat=cov, converged=fit.converged, loglik=fit.loglik, **plain)
+
+    return Entry(
+        solve,
+        partial(objectives.free, is_t=False, holds_nu=False),
+        {},
+        lambda x, w: of_fit(fitted(x, w).params),
+        {
+            "mlest": lambda x, w, _: of_solution(mvnjax.mlest(x, weights=w)),
+            "by row": lambda x, w, _: of_fit(fitted(x, w, by_row).params),
+        },
+        is_pure=True,
+    )
+
+
 MODELS = {
     "normal": free(),
     "ridge": free(ridge=4),
@@ -156,13 +193,16 @@ MODELS = {
     "auto factors": factors("auto"),
     "equal noise": factors(2, "equal"),
     "auto components": factors("auto", "equal"),
+    "own model": own_model(),
 }
 
 
 def over_models(wanted=lambda entry: True, quick=None):
     """Runs a test on each entry that is `wanted`. If some are named as `quick`, the others are marked slow."""
     cases = [
-        pytest.param(entry, id=name, marks=[pytest.mark.slow] * (quick is not None and name not in quick))
+        pytest.param(
+            entry, id=name, marks=[pytest.mark.slow] * (entry.is_pure or quick is not None and name not in quick)
+        )
         for name, entry in MODELS.items()
         if wanted(entry)
     ]

@@ -81,14 +81,14 @@ def test_converged_means_a_strict_maximum(model, seed):
     assert abs(step).max() < 2e-6
 
 
-@over_models()
+@over_models(lambda model: not model.is_pure)
 def test_a_fit_that_is_cut_short_says_so(model):
     with pytest.warns(mvnjax.ConvergenceWarning, match="max_iter"):
         assert not model.solve(table(0)[0], max_iter=2).converged
 
 
 @pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")
-@over_models()
+@over_models(lambda model: not model.is_pure)
 def test_columns_that_no_row_links_are_named(model):
     x, _ = table(0)
     x[:60, ::2] = x[60:, 1::2] = np.nan
@@ -109,7 +109,7 @@ def test_one_gross_error_does_little(model, seed, error):
     assert_allclose(np.diag(fit.scatter), np.diag(clean.scatter), rtol=0.5)
 
 
-@over_models()
+@over_models(lambda model: not model.is_pure)
 def test_a_pickle_opens_whole(model):
     solution = model.solve(table(0)[0])
     opened = pickle.loads(pickle.dumps(solution))

@@ -34,6 +34,9 @@ class CustomForm(Form):
         cov = jnp.asarray(self._function(self._unravel(jnp.asarray(theta))), theta.dtype)
         return (cov + cov.T) / 2 / self._scale**2 if cov.shape == cov.shape[::-1] else cov
 
+    def params(self, theta: Array) -> Any:
+        return (self._unravel if theta.ndim == 1 else jax.vmap(self._unravel))(jnp.asarray(theta))
+
     def start(self, guess: Array) -> Array:
         return self._start
 
@@ -50,9 +53,13 @@ class HostForm(Form):
     def __init__(self, structure: Structure, p: int, scale: Array) -> None:
         with float64_on():
             form = CustomForm(structure, p, scale)
+        self._params = _on_host(form.params)
         self._start = _on_host(form.start)
         self._expand = _on_host(jnp.vectorize(form.expand, signature="(q)->(p,p),(q,e)"))
         self._curvature = _on_host(jnp.vectorize(form.curvature, signature="(q),(p,p)->(q,q)"))
+
+    def params(self, theta: Array) -> Any:
+        return self._params(theta)
 
     def start(self, guess: Array) -> Array:
         return self._start(guess)

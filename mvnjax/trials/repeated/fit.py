@@ -40,6 +40,8 @@ class RegressionFit(Fits):
         n_iter: The solver's passes over the data.
         converged: Whether the estimate is within the tolerance of a maximum.
         status: Why the solver stopped. A design with aliased columns is `invalid_input`.
+        params: For a `Structure`, the estimate, as a pytree like its start. Otherwise None.
+        errors: Their standard errors, likewise.
     """
 
     coefficients: Float[Array, "*B k"]
@@ -49,6 +51,8 @@ class RegressionFit(Fits):
     n_iter: Int[Array, "*B"]
     converged: Bool[Array, "*B"]
     status: Status
+    params: Any = None
+    errors: Any = None
 
 
 @in_any_mode()
@@ -113,13 +117,15 @@ def _fit(y: Array, design: Array, structure: Structure | None, name: str | None,
     # A failed fit is cut off on both sides, because 0 · NaN would spoil what it shares with others.
     subjects, standard = prepared(*choose(converged, (y, design), fixed))
     arguments = varying((subjects, structure, standard.scale))
-    found = at(at_maximum(partial(_NewtonChart, at), search.theta, arguments, converged), *arguments)
+    theta = at_maximum(partial(_NewtonChart, at), search.theta, arguments, converged)
+    found = at(theta, *arguments)
     estimate, root = standard.coefficients(found.root)
     root = dot(root, basis.T)
     cov = found.covs[0] * standard.scale**2
     deviance = standard.deviance(found.deviance, reml)
+    own = map(form_of(structure, standard.scale).params, (theta, newton.parameter_errors(found, converged)))
     result = RegressionFit(
-        dot(basis, estimate), dot(root.T, root), cov, deviance, search.n_iter, converged, search.status
+        dot(basis, estimate), dot(root.T, root), cov, deviance, search.n_iter, converged, search.status, *own
     )
     return choose(converged, result, lax.stop_gradient(result))
 

@@ -70,12 +70,15 @@ def mmrm(
         model = Model.of(columns, roles, design, y, root_weights(columns, roles), chosen, bool(reml))
         maximum = model.maximum()
         figures = _figures(columns, roles, design, model, maximum, covariance, method)
+        errors = newton.parameter_errors(maximum.found, maximum.status == "converged")
+        shape = (-1,) if group is None else (len(model.groups), -1)
+        own = [model.form.params(part.reshape(shape)) for part in (maximum.theta, errors)]
     notes += about_aliased(np.delete(design.names, model.span.kept).tolist(), "design")
     if pairs := unseen_pairs(maximum, factor(columns, visit)):
         notes.append(MVNWarning(f"{pairs} That covariance is NaN."))
     notes += diagnose(maximum.status, y, design.fitted, factor(columns, visit))
     issue(notes)
-    return MMRMSolution(roles, columns, design, model.span, figures, texts(notes))
+    return MMRMSolution(roles, columns, design, model.span, figures, texts(notes), *own)
 
 
 def _method(df: str, vcov: str, reml: bool) -> str:

@@ -106,6 +106,15 @@ def inverse_root(found: Pass, margin: float = 0.0) -> Float[Array, "*B q q"]:
     return engine_of(found.hessian).cholesky(found.hessian - margin * found.fisher + held)[1]
 
 
+def parameter_errors(found: Pass, converged: Truth) -> Float[Array, " q"]:
+    """From the covariance 2H⁻¹; NaN if the fit did not converge, and for a parameter that nothing depends on."""
+    xp = engine_of(found.hessian).xp
+    harmless = found._replace(
+        hessian=xp.where(converged, found.hessian, np.eye(len(found.gradient), dtype=found.hessian.dtype))
+    )
+    return xp.where(converged & ~unused(found), xp.sqrt(2 * (inverse_root(harmless) ** 2).sum(0)), np.nan)
+
+
 def unused(found: Pass) -> Bool[Array, "*B q"]:
     """The parameters that no subject's likelihood depends on."""
     return (diagonal(found.fisher) == 0) & (diagonal(found.hessian) == 0)

@@ -52,13 +52,32 @@ class Figures(NamedTuple):
 
 @public
 class MMRMSolution(Stored, Reported):
-    """The result of `mmrm`. Its tables use the fit's `df` and `vcov`."""
+    """The result of `mmrm`. Its tables use the fit's `df` and `vcov`.
+
+    Attributes:
+        params: For a `Structure`, the estimate, as a pytree like its start; with a `group`, each array has a first
+            axis for the groups. Otherwise None.
+        errors: Their standard errors, likewise.
+    """
+
+    params: Any = None
+    errors: Any = None
 
     _records = {"_roles": Roles, "_span": Span, "_figures": Figures}
 
     def __init__(
-        self, roles: Roles, columns: Columns, design: Design, span: Span, figures: Figures, notes: list[tuple[str, str]]
+        self,
+        roles: Roles,
+        columns: Columns,
+        design: Design,
+        span: Span,
+        figures: Figures,
+        notes: list[tuple[str, str]],
+        params: Any,
+        errors: Any,
     ) -> None:
+        self.params = params
+        self.errors = errors
         self._roles = roles
         self._columns = columns
         self._span = span

@@ -53,6 +53,10 @@ class Form(abc.ABC):
 
     most_scoring_steps = 2**30  # after so many, Newton's step is tried however far the maximum seems
 
+    def params(self, theta: Float[Array, "*G q"]) -> Any:
+        """The user's own pytree for these numbers; None for a built-in structure."""
+        return None
+
     @abc.abstractmethod
     def start(self, guess: Float[Array, "p p"]) -> Float[Array, " q"]:
         """From a positive definite guess at Σ."""

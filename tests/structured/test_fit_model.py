@@ -1,0 +1,115 @@
+"""`fit_model`: its answers beside other fits and R, and what it says when there is none."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import reference
+
+import mvnjax
+from mvnjax import fit_model
+
+RNG = np.random.default_rng(0)
+X = np.where(RNG.random((200, 4)) < 0.15, np.nan, RNG.standard_normal((200, 1)) + RNG.normal(2, 0.8, (200, 4)))
+START = {"mean": np.zeros(4), "loadings": np.ones(4), "log_noise": np.zeros(4)}
+
+
+def one_factor(params, floor):
+    return params["mean"], mvnjax.LowRank(params["loadings"][:, None], jnp.exp(params["log_noise"]) + floor)
+
+
+def growth(params, times):
+    design = jnp.stack([jnp.ones_like(times), times], -1)
+    shared = design @ jnp.zeros((2, 2)).at[np.tril_indices(2)].set(params[2:5])
+    return design @ params[:2], shared @ shared.mT + jnp.exp(params[5]) * jnp.eye(times.shape[1])
+
+
+def test_one_factor_is_the_factor_model():
+    fit = fit_model(one_factor, START, X, 0.0)
+    want = mvnjax.mlest_factors(X, 1)
+    assert fit.converged
+    assert_allclose(abs(fit.params["loadings"]), abs(want.loadings[:, 0]), atol=2e-6)
+    assert_allclose(fit.loglik, want.loglik, rtol=1e-10)
+    opened = pickle.loads(pickle.dumps(fit))
+    assert opened.status == "converged"
+    assert_allclose(opened.errors["mean"], fit.errors["mean"], rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("start", "x", "floor", "status"),
+    [
+        (START, X, -5.0, "invalid_input"),
+        (START | {"loadings": np.zeros(4)}, X, 0.0, "saddle"),
+        (START, np.where(np.arange(4) == 3, np.nan, X), 0.0, "unidentified"),
+    ],
+)
+def test_a_failure_is_named_and_has_no_errors(start, x, floor, status):
+    fit = fit_model(one_factor, start, x, floor)
+    assert fit.status == status
+    assert not fit.converged
+    assert np.isnan(fit.params_cov).all()
+
+
+@pytest.mark.slow
+def test_random_slopes_equal_lme4s():
+    want = {name: np.array(value) for name, value in reference("lme4")["cases"].items()}
+    y = np.where(want["y"] == -99, np.nan, want["y"])
+    fit = fit_model(growth, np.array([0, 0, 1, 0, 1, 0.0]), y, want["times"], kind="expected")
+    root = np.array([[fit.params[2], 0], fit.params[3:5]])
+    assert fit.converged
+    assert_allclose(fit.params[:2], want["line"], rtol=1e-6)
+    assert_allclose(fit.errors[:2], want["errors"], rtol=1e-5)
+    assert_allclose(root @ root.T, want["cov"], atol=1e-5)
+    assert_allclose(np.exp(fit.params[5]), want["noise"], rtol=1e-5)
+    assert_allclose(fit.loglik - np.isfinite(y).sum() * np.log(2 * np.pi) / 2, want["loglik"], rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_groups_with_their_own_means_are_the_grouped_fit():
+    groups = np.arange(len(X)) % 3
+
+    def moments(root_and_means, _):
+        means, root = root_and_means
+        lower = jnp.zeros((4, 4)).at[np.tril_indices(4)].set(root)
+        return means, lower @ lower.T
+
+    start = np.zeros((3, 4)), np.eye(4)[np.tril_indices(4)]
+    fit = fit_model(moments, start, X, groups=groups)
+    want = mvnjax.mlest_grouped(X, groups)
+    assert fit.converged
+    for got, wanted in zip(moments(fit.params, None), (want.muhat, want.sigmahat), strict=True):
+        assert_allclose(got, wanted, atol=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["observed", "sandwich"])
+def test_errors_of_a_free_model_are_mlests(kind):
+    start = mvnjax.Gaussian.from_moments(np.zeros(4), np.eye(4))
+    fit = fit_model(lambda model, _: (model.mean, model.cov), start, X, kind=kind)
+    assert_allclose(fit.errors.mean, mvnjax.mlest(X).standard_errors(kind).mean, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_derivative_in_what_the_function_closes_over():
+    def noise(floor):
+        return jnp.exp(fit_model(lambda params, _: one_factor(params, floor), START, X).params["log_noise"]).sum()
+
+    assert_allclose(jax.jit(jax.grad(noise))(0.1), -4, rtol=1e-5)  # each variance gives way to the floor
+
+
+def test_moments_of_the_wrong_shape_give_both_shapes():
+    with pytest.raises(mvnjax.ValidationError, match=r"\(3,\).*\(200, 4\)"):
+        fit_model(lambda mean, _: (mean, jnp.eye(4)), np.zeros(3), X)
+
+
+@pytest.mark.slow
+def test_a_structure_gives_its_parameters_and_their_errors():
+    structure = mvnjax.Structure({"log_variance": 0.0}, lambda params: jnp.exp(params["log_variance"]) * jnp.eye(4))
+    trial = mvnjax.datasets.trial
+    fit = mvnjax.mmrm("change ~ arm * visit", trial, subject="id", visit="visit", covariance=structure)
+    assert_allclose(np.exp(fit.params["log_variance"]), fit.sigmahat[0, 0])
+    residual_df = np.isfinite(np.asarray(trial["change"], float)).sum() - 8
+    assert_allclose(fit.errors["log_variance"], (2 / residual_df) ** 0.5, rtol=1e-5)
