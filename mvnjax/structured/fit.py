@@ -115,7 +115,8 @@ def fit_model(
 
     q = sum(part.size for part in parts)
     mean, cov = _implied.eval_shape(call, jax.ShapeDtypeStruct((q,), dtype), arrays)
-    count = _count_moments(mean.shape, cov.shape, *observed.shape, has_groups=groups is not None)
+    n, p = observed.shape
+    count = _count_moments(mean.shape, cov.shape, n, p, has_groups=groups is not None)
     is_by_row = groups is None and count > 1
     if jax.default_backend() == "cpu":
         job = f"The derivatives of these moments in {q:,} parameters"

@@ -78,7 +78,7 @@ class FunctionForm(Form):
     function: Callable[[Array, Any], tuple[Array, Array]] = static()
 
     @classmethod
-    def of(cls, call: Call, theta: Array, inputs: list[Array]) -> "FunctionForm":
+    def of(cls, call: Any, theta: Array, inputs: list[Array]) -> "FunctionForm":
         """Traced values that the function closes over become inputs too, so that the estimate has their derivatives."""
         traced = jax.make_jaxpr(call)(theta, inputs)
         if not any(isinstance(value, jax.core.Tracer) for value in traced.consts):

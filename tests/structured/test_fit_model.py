@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compare import reference
 from numpy.testing import assert_allclose
-from oracles import reference
 
 import mvnjax
 from mvnjax import fit_model
