@@ -11,7 +11,7 @@ from jax import lax
 
 from mvnjax.display.wording import listed
 from mvnjax.engines import xla, xla_engine
-from mvnjax.engines.arrays import choose, diagonal, dot
+from mvnjax.engines.arrays import choose, diagonal, dot, outer
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Bool, Float, Int
 from mvnjax.errors import ValidationError
@@ -39,7 +39,8 @@ class ModelFit(Fits):
 
     Attributes:
         params: The estimate, a pytree like `start`.
-        errors: Its standard errors, likewise; NaN unless the fit converged.
+        errors: The standard error of each leaf, likewise; NaN unless the fit converged. A property that a module
+            computes from its leaves, such as a `Gaussian`'s `cov`, means nothing here: use `params_cov`.
         params_cov: (q, q): the covariance of the estimates, in the order of `jax.flatten_util.ravel_pytree`.
         loglik: The log likelihood, without the 2π term.
         n_iter: The solver's iterations.
@@ -147,6 +148,11 @@ def _count_moments(mean: tuple[int, ...], cov: tuple[int, ...], n: int, p: int, 
     return 1 if is_shared else count
 
 
+def _is_symmetric(cov: Float[Array, "... p p"]) -> Bool[Array, ""]:
+    """Up to rounding. A matrix of NaN passes, and keeps the status that it has."""
+    return ~((cov - cov.mT) ** 2 > np.finfo(cov.dtype).eps * outer(diagonal(cov))).any()
+
+
 def _fit(
     solver: EM, parts: list[Array], inputs: list[Array], blocks: PatternBlocks, call: Call, kind: str, is_by_row: bool
 ) -> tuple[Any, ...]:
@@ -159,6 +165,8 @@ def _fit(
     problem = choose(outcome.status == Status.converged, problem, lax.stop_gradient(problem))
     found = problem.scored(theta)
     status, root = judge(problem, theta, found, problem.hessian(theta, found), outcome.status, solver.tol)
+    is_symmetric = _is_symmetric(lax.stop_gradient(call(theta, inputs)[1]))
+    status = Status.where(is_symmetric, status, Status.invalid_input)
     converged = status == Status.converged
 
     if kind == "expected":

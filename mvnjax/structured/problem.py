@@ -16,6 +16,7 @@ from mvnjax.engines.arrays import (
     diagonal_matrix,
     dot,
     flat,
+    inner,
     larger,
     lifted,
     magnitude,
@@ -56,6 +57,7 @@ class StructuredPoint(NamedTuple):
     inflation: Float[Array, "*B"]
     root: Float[Array, "*B q q"]  # R, with RᵀR the inverse of the metric. A move m changes θ by Rᵀm
     descent: Move
+    length: Float[Array, "*B"]  # of the descent, by how far it moves the whitened moments
 
     def gradient_norm(self) -> Float[Array, "*B"]:
         return norm(self.descent)
@@ -140,19 +142,24 @@ class StructuredProblem(Problem):
         theta = parameters.vector
         zeros = namespace(theta).zeros_like(theta)
         zero = zeros[..., 0]
-        return StructuredPoint(theta, zero + np.inf, zero - np.inf, zero + 1, outer(zeros), zeros)
+        return StructuredPoint(theta, zero + np.inf, zero - np.inf, zero + 1, outer(zeros), zeros, zero)
 
     def evaluate(self, vector: Float[Array, "*B q"]) -> StructuredPoint:
         found = self.scored(vector)
         bends = self.model.form.bends(vector, self.rescaled(found.slopes))
-        root = _inverse_root(found.fisher + diagonal_matrix(namespace(bends).maximum(-bends, 0)))
+        # A bend of either sign shortens the step, so that a logarithm which is far off moves by about 1 at a time.
+        root = _inverse_root(found.fisher + diagonal_matrix(magnitude(bends)))
         descent = matvec(root, found.gradient)
         objective = -found.loglik / self.weight + 0 * norm(descent)  # a point without a step is out of range
-        return StructuredPoint(vector, objective, found.loglik, found.inflation, root, descent)
+        step = vecmat(descent, root)
+        squared = inner(step, matvec(found.fisher, step) + namespace(bends).maximum(-bends, 0) * step)
+        return StructuredPoint(
+            vector, objective, found.loglik, found.inflation, root, descent, magnitude(squared) ** 0.5
+        )
 
     def em_step(self, point: StructuredPoint) -> Move:
         """The scoring step, but no longer than one that changes each variance by about its own size."""
-        return point.descent / lifted(larger(point.gradient_norm() / (self.p / 2) ** 0.5, 1.0))
+        return point.descent / lifted(larger(point.length / (self.p / 2) ** 0.5, 1.0))
 
     def preconditioner(self, point: StructuredPoint) -> Callable[[Move], Move]:
         return lambda move: move

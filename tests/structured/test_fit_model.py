@@ -113,3 +113,37 @@ def test_a_structure_gives_its_parameters_and_their_errors():
     assert_allclose(np.exp(fit.params["log_variance"]), fit.sigmahat[0, 0])
     residual_df = np.isfinite(np.asarray(trial["change"], float)).sum() - 8
     assert_allclose(fit.errors["log_variance"], (2 / residual_df) ** 0.5, rtol=1e-5)
+
+
+def blurred(true, variances):
+    return true.mean, true.cov + variances[..., None] * jnp.eye(4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-3, 30])
+def test_a_start_in_the_wrong_units_reaches_the_same_maximum(unit):
+    variances = np.random.default_rng(1).uniform(0.05, 0.3, X.shape)
+    start = mvnjax.Gaussian.from_moments(np.zeros(4), np.eye(4))
+    plain, scaled = (fit_model(blurred, start, X * by, variances * by**2) for by in (1, unit))
+    assert scaled.converged
+    assert_allclose(scaled.params.cov / unit**2, plain.params.cov, atol=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [100, 1e4])
+def test_a_start_that_is_far_too_small_misleads_nobody_and_the_manuals_remedy_works(unit):
+    variances = np.random.default_rng(1).uniform(0.05, 0.3, X.shape)
+    far, near = (mvnjax.Gaussian.from_moments(np.zeros(4), np.eye(4) * by**2) for by in (1, unit))
+    want = fit_model(blurred, far, X, variances).params.cov * unit**2
+    lost, found = (fit_model(blurred, start, X * unit, variances * unit**2) for start in (far, near))
+    assert not lost.converged or np.allclose(lost.params.cov, want, rtol=1e-5)
+    assert found.converged
+    assert_allclose(found.params.cov, want, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_covariance_that_is_not_symmetric_is_refused():
+    def triangle(entries, _):
+        return jnp.full(4, 2.0), jnp.zeros((4, 4)).at[np.tril_indices(4)].set(entries)
+
+    assert fit_model(triangle, np.eye(4)[np.tril_indices(4)], X).status == "invalid_input"
