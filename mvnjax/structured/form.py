@@ -10,8 +10,8 @@ from mvnjax.engines.types import Array, Float
 class Implied(NamedTuple):
     """Moments, or the slope of a function in them. The first axis is 1 if they are shared, else the groups or rows."""
 
-    mean: Float[Array, "K ... p"]
-    cov: Float[Array, "L ... p p"]
+    mean: Float[Array, "... p"]
+    cov: Float[Array, "... p p"]
 
 
 class Form(Tree, abc.ABC):
