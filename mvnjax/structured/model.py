@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import (
@@ -23,7 +23,7 @@ from mvnjax.likelihood.model import Model
 from mvnjax.likelihood.normal import NormalModel, NormalProblem
 from mvnjax.likelihood.tails import Tails
 from mvnjax.likelihood.whitened import basis_scale
-from mvnjax.patterns.build import Reading, is_for_numpy, one_class
+from mvnjax.patterns.build import Reading, one_class
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.patterns.sample import Sample
 from mvnjax.structured.form import Form, Implied
@@ -63,22 +63,13 @@ class StructuredModel(Model):
 class GroupProblem(StructuredProblem):
     """Moments that all rows share, or those of each group. Each group takes the normal model's pass."""
 
-    groups: tuple[NormalProblem, ...] = ()  # on NumPy, where they are made once
-
-    @classmethod
-    def of(cls, model: StructuredModel, blocks: PatternBlocks) -> Self:
-        problem = super().of(model, blocks)
-        if not is_for_numpy(blocks):
-            return problem
-        return dataclasses.replace(problem, groups=tuple(map(problem.group, range(problem.n_groups))))
-
     @property
     def n_groups(self) -> int:
         return self.columns.class_weights.shape[-1]
 
     def group(self, g: Any) -> NormalProblem:
         """The free model of one group's rows."""
-        return self.groups[int(g)] if self.groups else NormalModel().problem(one_class(self.blocks, g))
+        return NormalModel().problem(one_class(self.blocks, g))
 
     def _over_groups(self, work: Callable[..., Any], theta: Array) -> Any:
         """`work(group, moments, jacobian)` for each, stacked."""
