@@ -12,6 +12,7 @@ import numpy as np
 from blocks import by_hand
 from measure import duration, in_turn, machine, markdown, seconds
 from scipy.optimize import minimize
+from workloads import questionnaire
 
 import mvnjax
 
@@ -34,14 +35,6 @@ def growth_tables(count: int, n: int = 120, p: int = 6) -> tuple[np.ndarray, np.
     return np.where(rng.random(y.shape) < 0.25, np.nan, y), times
 
 
-def questionnaire(n: int = 2000) -> np.ndarray:
-    rng = np.random.default_rng(0)
-    p = FACTORS * ITEMS
-    factors = rng.multivariate_normal(np.zeros(FACTORS), 0.3 + 0.7 * np.eye(FACTORS), n)
-    x = 3 + factors.repeat(ITEMS, 1) * rng.uniform(0.5, 0.9, p) + 0.7 * rng.standard_normal((n, p))
-    return np.where(rng.random(x.shape) < 0.1, np.nan, x)
-
-
 def five_factors(params: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
     mean, loadings, log_noise, pairs = jnp.split(params, FACTORS * ITEMS * np.arange(1, 4))
     lower = jnp.zeros((FACTORS, FACTORS)).at[np.tril_indices(FACTORS, -1)].set(pairs)
@@ -56,7 +49,7 @@ def waiting(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    x = questionnaire()
+    x = np.column_stack([*questionnaire(2000, FACTORS, ITEMS, 0.1)[1].values()])
     start = np.r_[np.repeat([0.0, 1.0, 0.0], FACTORS * ITEMS), np.zeros(FACTORS * (FACTORS - 1) // 2)]
     ours = waiting(lambda x: mvnjax.fit_model(five_factors, start, x), x)
     assert ours().converged

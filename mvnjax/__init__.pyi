@@ -32,6 +32,10 @@ from .functional.standard_errors import standard_errors as standard_errors
 from .likelihood.given import LowRank as LowRank
 from .likelihood.status import Status as Status
 from .likelihood.student import StudentT as StudentT
+from .paths.comparison import LikelihoodRatioTest as LikelihoodRatioTest
+from .paths.modifications import ModificationIndices as ModificationIndices
+from .paths.sem import sem as sem
+from .paths.solution import SEMSolution as SEMSolution
 from .patterns.pattern_blocks import PatternBlocks as PatternBlocks
 from .results.estimates import Estimates as Estimates
 from .results.estimates import FTest as FTest

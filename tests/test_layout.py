@@ -19,7 +19,8 @@ STEPS = [
     "inference",
     "functional r",
     "fitting results",
-    "tables factors structured trials",
+    "structured",
+    "tables factors paths trials",
     "cli sklearn numpyro plot datasets __main__",
 ]
 LEVELS = {name: level for level, names in enumerate(STEPS) for name in names.split()}

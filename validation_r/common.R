@@ -15,10 +15,10 @@ read_tables <- function() {
   setNames(tables, sub("\\.csv$", "", basename(paths)))
 }
 
-write_reference <- function(name, packages, cases) {
+write_reference <- function(name, packages, cases, digits = 17) {
   versions <- c(list(R = as.character(getRversion())), sapply(packages, function(package) {
     as.character(packageVersion(package))
   }, simplify = FALSE))
-  text <- jsonlite::toJSON(list(versions = versions, cases = cases), digits = I(17), auto_unbox = TRUE, pretty = TRUE)
+  text <- jsonlite::toJSON(list(versions = versions, cases = cases), digits = I(digits), auto_unbox = TRUE, pretty = TRUE)
   writeLines(text, file.path("validation_r/reference", paste0(name, ".json")))
 }

@@ -24,39 +24,59 @@ def names_a_column(groups: Any) -> bool:
     return isinstance(groups, str | int | np.integer)
 
 
-def row_labels(data: Any, groups: Any, n: int) -> np.ndarray:
-    check_row_order(data, groups, "groups")
-    labels = np.fromiter(groups, object) if isinstance(groups, list | tuple) else cells(groups)
+def given_or_named(data: Any, given: Any, n: int, argument: str) -> np.ndarray:
+    """One value for each row, from an argument that holds them or names their column."""
+    if not names_a_column(given):
+        return row_labels(data, given, n, argument)
+    data, names = _container(data)
+    return _column(data, *choose_columns(names, [given]))
+
+
+def row_labels(data: Any, groups: Any, n: int, argument: str = "groups") -> np.ndarray:
+    check_row_order(data, groups, argument)
+    labels = np.fromiter(groups, object) if isinstance(groups, list | tuple | range) else cells(groups)
     if labels.shape != (n,):
         raise ValidationError(
-            f"groups must name a column or hold one label for each of the {counted(n, 'row')}, "
+            f"{argument} must name a column or hold one value for each of the {counted(n, 'row')}, "
             f"but has shape {labels.shape}."
         )
     return labels
 
 
-def _without_column(data: Any, name: Hashable) -> tuple[MVNDesign, np.ndarray]:
-    wanted = None
+def _container(data: Any) -> tuple[Any, list[Hashable]]:
+    """The frame or array behind the data, with all its columns' labels."""
     if isinstance(data, MVNDesign):
         table = table_of(data)
-        wanted = table.columns
         data = table.source if table.has_names else table.values
-    names = column_labels(data)
-    if names is None:
-        data = cells(data)
-        names = list(range(data.shape[-1] if data.ndim == 2 else 0))
+    if (names := column_labels(data)) is not None:
+        return data, names
+    data = cells(data)
+    return data, list(range(data.shape[-1] if data.ndim == 2 else 0))
+
+
+def _column(container: Any, name: Any) -> np.ndarray:
+    return container[:, name] if isinstance(container, np.ndarray) else cells(column_of(container, name))
+
+
+def _without_column(data: Any, name: Hashable) -> tuple[MVNDesign, np.ndarray]:
+    wanted = data.columns if isinstance(data, MVNDesign) else None
+    data, names = _container(data)
     (name,) = choose_columns(names, [name])
-    design = MVNDesign(labelled(data, [other for other in wanted or names if other != name]))
-    return design, data[:, name] if isinstance(data, np.ndarray) else cells(column_of(data, name))
+    return MVNDesign(labelled(data, [other for other in wanted or names if other != name])), _column(data, name)
 
 
-def encode(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct labels in sorted order, and each row's position among them."""
-    absent = np.array([is_absent(label) for label in labels]) if labels.dtype == object else labels != labels
+def encode(
+    labels: np.ndarray, noun: str = "class", is_needed: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels in sorted order, and each row's position among them. Only `is_needed` rows count."""
+    absent = np.array([is_absent(label) for label in labels], bool) if labels.dtype == object else labels != labels
+    if is_needed is not None:
+        absent &= is_needed
+        labels = labels[is_needed]
     if absent.any():
         raise ValidationError(
-            f"The class label is missing in {named(np.flatnonzero(absent).tolist(), 'row')} (counting from 0). "
-            "Label every row, or drop those that have no class."
+            f"The {noun} label is missing in {named(np.flatnonzero(absent).tolist(), 'row')} (counting from 0). "
+            f"Label every row, or drop those that have no {noun}."
         )
     if labels.dtype != object:
         classes, numbers = np.unique(labels, return_inverse=True)

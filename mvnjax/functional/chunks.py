@@ -122,6 +122,7 @@ class NumPyWorker(NamedTuple):
         batch = self.task.batch
         p = self.task.batch.p
         floats = self.task.rows_read(n) * p * max(1, p // 32) + self.task.solver.floats_needed(p, batch.n_classes) // 8
+        floats += self.task.model.extra_floats // 8
         size = min(_CHUNK_FLOATS // floats, _READ_ONCE // (n * p))
         return size if size > 1 else 0
 

@@ -43,13 +43,18 @@ def sampling_spread(
     root, flat = (scale[:, None] * part for part in inverse_root(np.asarray(matrix) * scale * scale[:, None], least))
     if by_row:
         products = engine.compile(score_products, ("power",))(blocks, *at, power=WEIGHT_POWERS[kind])
-        values, axes = np.linalg.eigh(np.asarray(products))
-        root = root @ (root.T @ (axes * np.sqrt(values.clip(0))))
+        root = sandwich_root(root, np.asarray(products))
     lower = np.linalg.cholesky(correlation(estimate.scatter))
     size = len(scale) - tails.size
     return Spread(
         np.asarray(unwhiten(root[:size], lower)), np.asarray(unwhiten(flat[:size], lower)), tails, root[size:]
     )
+
+
+def sandwich_root(root: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """A root of H⁻¹BH⁻¹, from one of H⁻¹ and the scores' products B."""
+    values, axes = np.linalg.eigh(root.T @ products @ root)
+    return root @ (axes * np.sqrt(values.clip(0)))
 
 
 def inverse_root(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:

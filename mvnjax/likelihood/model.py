@@ -88,6 +88,11 @@ class Model(Tree, abc.ABC):
     def reading(self) -> Reading:
         """What it needs of a table."""
 
+    @property
+    def extra_floats(self) -> int:
+        """The memory of one problem beyond its rows and the solver's, which bounds a chunk of problems."""
+        return 0
+
     @abc.abstractmethod
     def problem(self, blocks: PatternBlocks) -> "Problem":
         """The model of these data."""

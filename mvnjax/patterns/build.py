@@ -107,11 +107,14 @@ def one_class(blocks: PatternBlocks, number: Any) -> PatternBlocks:
         block = block._replace(weights=xp.where(block.classes == number, block.weights, 0), classes=0 * block.classes)
         return replace(blocks, stack=replace(stack, blocks=block), columns=columns)
     values, observed, weights, classes = blocks.rows()
-    is_member = (classes == number).reshape(-1, classes.shape[-1]).any(0)
-    weights = (weights * (classes == number))[..., is_member]
+    weights = weights * (classes == number)
+    is_member = ((classes == number) if weights.ndim > 1 else weights[None] > 0).any(0)
+    weights = weights[..., is_member]
     rows = Rows(values[..., is_member, :], observed[..., is_member, :], weights, 0 * classes[..., is_member])
     columns = columns._replace(free_rows=(weights > 0).sum(-1) - 1.0)
-    return replace(blocks, stack=PooledStack.of(rows), columns=columns, pairs=summarise_pairs(rows, columns))
+    runs = None if weights.ndim > 1 or not len(weights) else find_runs(~np.asarray(rows.observed))
+    stack = PooledStack.of(rows) if runs is None else _stack(NUMPY, rows, runs)
+    return replace(blocks, stack=stack, columns=columns, pairs=summarise_pairs(rows, columns))
 
 
 def _stack(

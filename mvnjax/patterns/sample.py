@@ -37,6 +37,7 @@ class Sample:
         self.n_classes = n_classes
         self.p = len(columns)
         self.row_classes: np.ndarray | None = None  # of `rows`, those of weight 0 included
+        self.is_kept: np.ndarray | None = None  # which of `rows` are in `table`, if some have the weight 0
         self.notes: list[MVNWarning] = []
         self.is_streamed = False  # whether `table` only has the sums of the rows
         runs = find_runs(np.isnan(table.values), table.classes)
@@ -75,11 +76,13 @@ class Sample:
         """`of` for a table that has been checked. `passing_through` is as in `check_fittable`."""
         check_row_order(rows.source, weights, "weights")
         table = Table(rows.values, None if weights is None else as_weights(weights, len(rows.values)), classes)
-        if table.weights is not None and not table.weights.all():
-            table = table.select(table.weights > 0)
+        is_kept = None if table.weights is None or table.weights.all() else table.weights > 0
+        if is_kept is not None:
+            table = table.select(is_kept)
             check_fittable(table.values, rows.columns, " among the rows with a positive weight", passing_through)
         sample = cls(table, rows.columns, rows, n_classes)
         sample.row_classes = classes
+        sample.is_kept = is_kept
         sample.notes += coded_categories(rows) + doubts_about(table.values, rows.columns)
         return sample
 
@@ -96,13 +99,14 @@ class Sample:
     def state(self) -> State:
         rows = None if self.rows is None else self.rows._asdict()
         labels = {"columns": self.columns, "n_classes": self.n_classes, "row_classes": self.row_classes}
-        return {"table": self.table._asdict(), "rows": rows} | labels
+        return {"table": self.table._asdict(), "rows": rows, "is_kept": self.is_kept} | labels
 
     @classmethod
     def from_state(cls, state: State) -> "Sample":
         rows = None if state["rows"] is None else Labelled(**state["rows"])
         sample = cls(Table(**state["table"]), state["columns"], rows, state["n_classes"])
         sample.row_classes = state["row_classes"]
+        sample.is_kept = state.get("is_kept")
         return sample
 
     def require_rows(self, task: str) -> Labelled:
@@ -112,6 +116,13 @@ class Sample:
                 "Fit it in memory instead."
             )
         return self.rows
+
+    def kept_rows(self, task: str) -> np.ndarray:
+        """Which of the user's rows are in `table`."""
+        n = len(self.require_rows(task).values)
+        if self.is_kept is None and n != len(self.table.values):
+            raise ValidationError(f"{task} needs to know which rows had the weight 0, which was not stored. Fit again.")
+        return np.full(n, True) if self.is_kept is None else self.is_kept
 
     @cached_property
     def variances(self) -> np.ndarray:

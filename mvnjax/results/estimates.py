@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class _Rows(Stored, Reported):
+class NamedRows(Stored, Reported):
     names: tuple[Hashable, ...]
     _title: str
     _figures: ClassVar[tuple[str, ...]]
@@ -45,7 +45,7 @@ class _Rows(Stored, Reported):
 
 @public
 @dataclass(frozen=True, eq=False)
-class Estimates(_Rows):
+class Estimates(NamedRows):
     """Rows of estimates. One that the data do not determine is NaN.
 
     Attributes:
@@ -164,7 +164,7 @@ def _adjusted(p_value: Any, adjust: str | None) -> Any:
 
 @public
 @dataclass(frozen=True, eq=False)
-class FTest(_Rows):
+class FTest(NamedRows):
     """One F test, with a number for each member, or several, with an array for each.
 
     Attributes:

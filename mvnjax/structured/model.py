@@ -20,7 +20,7 @@ from mvnjax.engines.types import Array, Float
 from mvnjax.likelihood.factored import Normal, factor
 from mvnjax.likelihood.information import information_at, score_products_at
 from mvnjax.likelihood.model import Model
-from mvnjax.likelihood.normal import NormalModel, NormalProblem
+from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
 from mvnjax.likelihood.tails import Tails
 from mvnjax.likelihood.whitened import basis_scale
 from mvnjax.patterns.build import Reading, one_class
@@ -71,10 +71,20 @@ class GroupProblem(StructuredProblem):
         """The free model of one group's rows."""
         return NormalModel().problem(one_class(self.blocks, g))
 
-    def _over_groups(self, work: Callable[..., Any], theta: Array) -> Any:
-        """`work(group, moments, jacobian)` for each, stacked."""
-        engine = engine_of(theta, self.weight)
-        both = self.moments(theta), self.jacobian(theta)
+    def linearised(self, theta: Array) -> tuple[Implied, Any]:
+        """The moments, and their derivatives in the form that `scoring` reads."""
+        return self.moments(theta), self.jacobian(theta)
+
+    def scoring(self, derivatives: Any, point: Point) -> tuple[Array, Array]:
+        """One group's gradient and Fisher's matrix, per row."""
+        moves = in_free_coordinates(derivatives, point.whiten)
+        slope = in_free_coordinates(Implied(point.shift, point.excess[..., None, :, :]))[..., 0, :]
+        return matvec(moves, slope), dot(moves, moves.mT)
+
+    def _over_groups(self, work: Callable[..., Any], moments: Implied, derivatives: Any) -> Any:
+        """`work(group, moments, derivatives)` for each, stacked."""
+        engine = engine_of(*moments, self.weight)
+        both = moments, derivatives
 
         def one(g: Any) -> Any:
             return work(self.group(g), *map_arrays(lambda part: engine.row_of(part, g * (len(part) > 1)), both))
@@ -82,18 +92,16 @@ class GroupProblem(StructuredProblem):
         return map_arrays(lambda part: part[None], one(0)) if self.n_groups == 1 else engine.stack(self.n_groups, one)
 
     def scored(self, theta: Array) -> Scored:
-        def of_group(group: NormalProblem, moments: Implied, jacobian: Implied) -> Scored:
+        def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Scored:
             point = group.evaluate(moments.mean[..., None, :], moments.cov)
             share = group.weight / self.weight
             whiten = point.whiten
-            moves = in_free_coordinates(jacobian, whiten)
-            slope = in_free_coordinates(Implied(point.shift, point.excess[..., None, :, :]))[..., 0, :]
             by_cov = dot(dot(whiten.mT, point.excess), whiten) / 2
             slopes = Implied(lifted(share) * dot(point.shift, whiten)[..., 0, :], lifted(share, 2) * by_cov)
-            gradient = lifted(share) * matvec(moves, slope)
-            return Scored(point.loglik, point.inflation, gradient, lifted(share, 2) * dot(moves, moves.mT), slopes)
+            gradient, fisher = self.scoring(derivatives, point)
+            return Scored(point.loglik, point.inflation, lifted(share) * gradient, lifted(share, 2) * fisher, slopes)
 
-        loglik, inflation, gradient, fisher, slopes = self._over_groups(of_group, theta)
+        loglik, inflation, gradient, fisher, slopes = self._over_groups(of_group, *self.linearised(theta))
         return Scored(loglik.sum(0), inflation.max(0), gradient.sum(0), fisher.sum(0), slopes)
 
     def information(self, theta: Array, kind: str) -> Array:
@@ -105,7 +113,7 @@ class GroupProblem(StructuredProblem):
             moves = in_free_coordinates(jacobian, normal.whiten)
             return dot(dot(moves, free_information(normal, group.blocks, kind)), moves.T)
 
-        return self._over_groups(of_group, theta).sum(0)
+        return self._over_groups(of_group, self.moments(theta), self.jacobian(theta)).sum(0)
 
     def mean_targets(self) -> tuple[Array, Array]:
         return self.columns.means, self.columns.counts

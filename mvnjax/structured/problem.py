@@ -97,7 +97,10 @@ class StructuredProblem(Problem):
         return (self.blocks.stack.n_rows + self.move_size) * self.p**3
 
     def moments(self, theta: Array) -> Implied:
-        mean, cov = self.model.form.moments(theta)
+        return self.standardised_moments(self.model.form.moments(theta))
+
+    def standardised_moments(self, moments: Implied) -> Implied:
+        mean, cov = moments
         return Implied((mean - self.columns.center) / self.columns.scale, cov / outer(self.columns.scale))
 
     def jacobian(self, theta: Array) -> Implied:

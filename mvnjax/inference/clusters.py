@@ -1,0 +1,84 @@
+"""Rows that come in clusters, such as pupils in classes. A cluster's scores are added before they are squared."""
+
+import numpy as np
+
+from mvnjax.data.labels import encode
+from mvnjax.engines import engine_of
+from mvnjax.engines.trees import map_arrays
+from mvnjax.engines.types import Array, Float, Int, Number
+from mvnjax.errors import MVNWarning, ValidationError
+from mvnjax.likelihood.factored import Normal, standardised_normal
+from mvnjax.likelihood.information import WEIGHT_POWERS, check_kind, row_scores
+from mvnjax.likelihood.tails import Tails
+from mvnjax.patterns.build import FLOAT64
+from mvnjax.patterns.columns import Rows, standardise
+from mvnjax.patterns.lanes import Kernel
+from mvnjax.patterns.sample import Sample
+from mvnjax.patterns.stack import Arrays, Block, WholeStack
+from mvnjax.patterns.table import Table
+
+_FEW = 10  # clusters; with these a 95% interval covers about 91%, as t on 9 df shows
+_STRIP_FLOATS = 2**20
+
+
+def kind_of_error(kind: str | None, has_clusters: bool, may_ignore: bool = False) -> str:
+    """The kind that was asked for, or the default. Unless it `may_ignore` clusters, it must allow for them."""
+    if kind is None:
+        return "sandwich" if has_clusters else "observed"
+    check_kind(kind)
+    if has_clusters and kind not in WEIGHT_POWERS and not may_ignore:
+        raise ValidationError(f"Only a sandwich allows for clusters, and kind={kind!r} is none. Leave out kind.")
+    return kind
+
+
+def cluster_numbers(sample: Sample, labels: np.ndarray) -> np.ndarray:
+    """From 0, for the sample's rows, given the labels of the user's. A cluster with no value gets no number."""
+    is_kept = sample.kept_rows("cluster=")
+    is_used = is_kept & ~np.isnan(sample.require_rows("cluster=").values).all(1)
+    numbers = np.zeros(len(labels), np.int32)
+    numbers[is_used] = encode(labels, "cluster", is_used)[1]
+    if not numbers.any():
+        raise ValidationError("All rows are in one cluster, so no error can be found. Give the clusters within it.")
+    return numbers[is_kept]
+
+
+def too_few_clusters(clusters: np.ndarray | None) -> list[MVNWarning]:
+    if clusters is None or clusters.max() + 1 >= _FEW:
+        return []
+    note = f"With only {clusters.max() + 1} clusters the errors are too small. Take the clusters for groups instead."
+    return [MVNWarning(note)]
+
+
+def summed_scores(
+    normal: Normal, rows: Rows, tails: Tails, clusters: Int[Array, " n"], length: int
+) -> Float[Array, "q length"]:
+    """Each cluster's sum of its rows' weighted scores."""
+    engine = engine_of(normal.cov, *rows, clusters)
+
+    def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
+        return (row_scores(normal, block, kernels, tails),)
+
+    scores = WholeStack(rows).total(term, normal, [])[0] * rows.weights
+    places = np.arange(len(scores), dtype=np.int32)[:, None] * length + clusters
+    return engine.scatter_add(engine.xp.zeros((len(scores), length), scores.dtype), places, scores)
+
+
+def small_sample_factor(n_clusters: Number) -> Number:
+    """For the scores, whose products it multiplies by C / (C − 1)."""
+    return (n_clusters / (n_clusters - 1)) ** 0.5
+
+
+def cluster_scores(
+    table: Table, mean: np.ndarray, cov: np.ndarray, tails: Tails, clusters: np.ndarray, n_clusters: int
+) -> Float[np.ndarray, "q n_clusters"]:
+    """`summed_scores` on the host, a strip of rows at a time, with that factor."""
+    p = len(cov)
+    rows, columns = standardise(table, ~np.isnan(table.values), len(mean), FLOAT64)
+    normal = standardised_normal(mean, cov, columns)
+    total = np.zeros((mean.size + p * (p + 1) // 2 + tails.size, n_clusters))
+    order = np.argsort(clusters, kind="stable")
+    for strip in np.array_split(order, -(-len(order) // max(1, _STRIP_FLOATS // p**2))):
+        first, last = clusters[strip[[0, -1]]]
+        part = map_arrays(lambda array, strip=strip: array[strip], rows)
+        total[:, first : last + 1] += summed_scores(normal, part, tails, clusters[strip] - first, int(last - first + 1))
+    return total * small_sample_factor(n_clusters)

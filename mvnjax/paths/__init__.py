@@ -1,0 +1,1 @@
+"""Factor, path and growth models in lavaan's syntax: `sem`."""

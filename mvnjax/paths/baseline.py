@@ -1,0 +1,36 @@
+"""The baseline of CFI and TLI: free means and variances, and covariances only among the exogenous predictors."""
+
+from itertools import combinations
+
+import numpy as np
+
+from mvnjax.display.progress import Progress
+from mvnjax.engines import NUMPY
+from mvnjax.fitting.driver import climb
+from mvnjax.paths.roles import Roles
+from mvnjax.paths.start import starting_point
+from mvnjax.paths.study import Study
+from mvnjax.paths.syntax import Syntax, Term
+from mvnjax.paths.table import tabulate
+from mvnjax.results.measures import independence_loglik
+from mvnjax.solvers.em import DEFAULT_SOLVER
+from mvnjax.structured.form import Implied
+from mvnjax.structured.problem import Theta
+
+
+def baseline(study: Study, roles: Roles, free: Implied) -> tuple[float, int]:
+    """Its log likelihood and df. Auxiliary columns keep their covariances, so that they do not flatter the model."""
+    pairs = [*combinations(roles.exogenous, 2), *roles.auxiliary_pairs()]
+    number = {name: position for position, name in enumerate(roles.columns)}
+    is_zero = ~np.eye(len(number), dtype=bool)
+    for left, right in pairs:
+        is_zero[number[left], number[right]] = is_zero[number[right], number[left]] = False
+    df = int((study.seen & is_zero).sum()) // 2
+    if not pairs:
+        return sum(map(independence_loglik, (group.blocks for group in study.groups))), df
+    terms = [Term(left, "~~", right) for left, right in pairs]
+    table = tabulate(Syntax(terms, {}, []), Roles(roles.columns, [], [], [], [], [], []), len(study.groups))
+    coordinates = starting_point(table, free, study.center)
+    problem = study.problem(coordinates.form(table))
+    found = climb(NUMPY, problem, DEFAULT_SOLVER, Progress(None), Theta(0 * coordinates.origin))
+    return found.loglik if found.loglik is not None and found.status == "converged" else np.nan, df

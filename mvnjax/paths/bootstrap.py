@@ -1,0 +1,68 @@
+"""A path model's bootstrap: every resample is a weighting of the rows, and all are fitted on the axis of problems."""
+
+import numpy as np
+
+from mvnjax.engines.backend import Backend
+from mvnjax.errors import ValidationError
+from mvnjax.functional.batch import fit_task
+from mvnjax.functional.chunks import Task
+from mvnjax.likelihood.status import Status
+from mvnjax.paths.form import PathForm
+from mvnjax.paths.model import PathModel
+from mvnjax.paths.search import judged
+from mvnjax.paths.study import Study
+from mvnjax.patterns.batch import Batch
+from mvnjax.patterns.columns import count_pairs
+from mvnjax.patterns.sample import Sample
+from mvnjax.solvers.em import EM
+from mvnjax.structured.problem import Theta
+from mvnjax.system.memory import require_memory
+
+_SOLVER = EM(tol=1e-6, max_iter=500)  # far finer than the resampling's own error
+
+
+def resampled(study: Study, form: PathForm, phi: np.ndarray, count: int, seed: int, progress: bool) -> np.ndarray:
+    """The estimates of those resamples that have one, each found from `phi`."""
+    sample = study.sample
+    job = f"A bootstrap of {count:,} resamples"
+    require_memory(2 * count * (len(sample.table.values) + form.places.size * len(form.fixed)), job, "Take fewer.")
+    weights = _weightings(study, count, np.random.default_rng(seed))
+    batch = Batch.of_weightings(sample.table, weights, sample.n_classes)
+    fits = fit_task(Task(batch, _SOLVER, PathModel.of(form), Theta(np.tile(phi, (count, 1)))), Backend(), progress)
+    found = np.asarray(fits.parameters.vector)
+    is_good = np.array(fits.status == Status.converged)
+    for number in np.flatnonzero(is_good & _loses_a_pair(study, weights)):
+        table = sample.table._replace(weights=weights[number])
+        resample = Study(Sample(table.select(weights[number] > 0), sample.columns, None, sample.n_classes))
+        is_good[number] = judged(resample.problem(form), found[number], _SOLVER.tol).status == "converged"
+    return found[is_good]
+
+
+def _weightings(study: Study, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Clusters are drawn whole, and else rows within each group. A row of weight 3 is three rows."""
+    table = study.sample.table
+    weights = (1 if table.weights is None else table.weights) * ~np.isnan(table.values).all(1) * 1.0
+    if study.clusters is not None:
+        n = study.n_clusters
+        return rng.multinomial(n, np.full(n, 1 / n), count)[:, study.clusters] * weights
+    if (weights != weights.round()).any():
+        raise ValidationError(
+            "The bootstrap takes weights for counts of rows, but some are not whole. For sampling weights, fit with "
+            "each row as its own cluster: cluster=range(len(table))."
+        )
+    drawn = np.zeros((count, len(weights)))
+    for rows in study.members():
+        total = weights[rows].sum()
+        drawn[:, rows] = rng.multinomial(int(total), weights[rows] / total, count)
+    return drawn
+
+
+def _loses_a_pair(study: Study, weights: np.ndarray) -> np.ndarray:
+    """Whether a resample lacks every row that observes some pair of columns, so that it may identify less."""
+    observed = ~np.isnan(study.sample.table.values)
+    is_lost = np.zeros(len(weights), bool)
+    for rows, seen in zip(study.members(), study.seen, strict=True):
+        has_no_complete_row = ~weights[:, rows & observed.all(1)].any(1)
+        for number in np.flatnonzero(has_no_complete_row):
+            is_lost[number] |= ((count_pairs(observed[rows], weights[number, rows]) > 0) != seen).any()
+    return is_lost

@@ -1,0 +1,98 @@
+"""What to tell the user about a fitted path model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvnjax.display.wording import counted, listed, named
+from mvnjax.engines.arrays import diagonal, outer
+from mvnjax.errors import ConvergenceWarning, MVNWarning
+from mvnjax.likelihood.causes import unseen_pairs
+from mvnjax.paths.coordinates import Coordinates
+from mvnjax.paths.roles import uncorrelated_predictors
+from mvnjax.paths.search import FreeFit, Summit
+from mvnjax.paths.study import Study
+from mvnjax.paths.table import ParameterTable
+
+_FLAT = 1e-6  # a curvature, on the scale of the information's diagonal
+_INVOLVED = 0.01  # of the largest move along a flat direction
+_ROUNDING = 1e-6  # of a standardised variance
+
+
+def doubts(
+    study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit, free: FreeFit
+) -> list[MVNWarning]:
+    notes = []
+    if pairs := uncorrelated_predictors(table.terms, table.roles):
+        notes.append(
+            f"The predictors' covariance is 0 for {listed(f'{left} ~~ {right}' for left, right in pairs)}. As in "
+            "lavaan, a predictor loses its default covariances once ~~ or ~ 1 names it. Write each out, with 0* if "
+            "that is meant."
+        )
+    if summit.status != "converged":
+        return [*map(MVNWarning, notes), ConvergenceWarning(_why(study, table, coordinates, summit))]
+    notes += _improper(study, table, coordinates, summit)
+    if np.isnan(free.loglik):
+        notes.append(
+            "A free covariance has no maximum here, because columns are collinear or too few rows observe them "
+            "together. So χ² and the measures that rest on it are NaN. The model's own estimate is a maximum."
+        )
+    return list(map(MVNWarning, notes))
+
+
+def _why(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> str:
+    q = len(table.leading)
+    if summit.status == "singular" or not np.isfinite(summit.hessian).all():
+        return (
+            "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no "
+            "maximum. Drop a column that repeats others, or add rows."
+        )
+    loose = listed(_least_determined(study, table, coordinates, summit.hessian))
+    if summit.status == "unidentified" or q > study.n_moments:
+        count = f" It has {q} free parameters for {study.n_moments} means and covariances." * (q > study.n_moments)
+        pairs = unseen_pairs(study.sample)
+        holes = f" No row observes these columns together: {pairs}." * bool(pairs)
+        return (
+            f"The model is not identified: other values of {loose} fit as well.{count}{holes} Fix or equate some of "
+            "those. Each latent variable needs a fixed loading or variance, and a fixed mean or intercept."
+        )
+    cause = f"in {counted(summit.n_iter, 'iteration')}" if summit.status == "max_iter" else "to a strict maximum"
+    return (
+        f"The fit did not converge {cause}. The data say least about {loose}, and may not identify that: a weak "
+        "first indicator or a factor with two indicators often runs off without end. Put a strong indicator first, "
+        f"or simplify the model there{', or raise max_iter' * (summit.status == 'max_iter')}."
+    )
+
+
+def _least_determined(study: Study, table: ParameterTable, coordinates: Coordinates, hessian: np.ndarray) -> list[str]:
+    """The terms that move along the flat directions of the likelihood, or along the flattest."""
+    sizes = abs(diagonal(hessian))
+    sizes = np.maximum(sizes, 1e-12 * sizes.max()) ** 0.5
+    values, axes = np.linalg.eigh(hessian / outer(sizes))
+    flat = axes[:, abs(values) <= max(_FLAT, abs(values).min())] / sizes[:, None]
+    form = coordinates.form(table)
+    moves = form.weights @ flat / form.cells.units(coordinates.sd)[..., None]
+    reach = (abs(moves) / abs(moves).max((0, 1))).max(-1) * table.is_free
+    groups, terms = np.unravel_index(np.argsort(-reach, None, kind="stable")[: (reach > _INVOLVED).sum()], reach.shape)
+    return [table.terms[term].name + study.where(group) for group, term in zip(groups, terms, strict=True)]
+
+
+def _improper(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> Iterator[str]:
+    """Variances and covariances that no distribution has. Those of auxiliary columns need not be proper."""
+    form = table.form()
+    own = np.array([name not in table.roles.auxiliary for name in table.roles.variables])
+    names = np.array(table.roles.variables, object)[own]
+    residual_covs = form.matrices(form.values(coordinates.theta(summit.phi)))[1] / outer(coordinates.sd)
+    remedy = "It is reported as it is. The model may be wrong there, or the rows too few."
+    for group, cov in enumerate(residual_covs[:, own][..., own]):
+        is_negative = diagonal(cov) < -_ROUNDING
+        if is_negative.any():
+            terms = listed(f"{name} ~~ {name}" for name in names[is_negative])
+            yield f"Found a negative variance{study.where(group)}: {terms}. {remedy}"
+        values, axes = np.linalg.eigh(cov[~is_negative][:, ~is_negative])
+        if values.min(initial=0) < -_ROUNDING:
+            involved = named(names[~is_negative][abs(axes[:, 0]) > 0.1], "variable")
+            yield (
+                f"The covariance of {involved}, or of their residuals, is not positive definite{study.where(group)}, "
+                f"as with a correlation beyond 1. {remedy}"
+            )

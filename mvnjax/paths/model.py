@@ -1,0 +1,65 @@
+"""A path model as a structured one, on NumPy."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mvnjax.engines.types import Array
+from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
+from mvnjax.paths.form import Changes, PathForm
+from mvnjax.patterns.build import one_class
+from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.structured.form import Implied
+from mvnjax.structured.model import GroupProblem, StructuredModel
+
+
+class PathModel(StructuredModel):
+    form: PathForm
+
+    name: ClassVar[str] = "path"
+
+    @classmethod
+    def of(cls, form: PathForm) -> "PathModel":
+        return cls(form, form.weights.shape[-1])
+
+    @property
+    def extra_floats(self) -> int:
+        n_groups, n_terms = self.form.fixed.shape
+        return 4 * n_terms**2 + (2 * n_groups + 8) * self.size**2
+
+    def problem(self, blocks: PatternBlocks, groups: tuple[NormalProblem, ...] = ()) -> "PathProblem":
+        """`groups` are those of another problem on the same blocks, if there is one."""
+        problem = PathProblem.of(self, blocks)
+        return dataclasses.replace(problem, groups=groups or free_problems(blocks))
+
+
+def free_problems(blocks: PatternBlocks) -> tuple[NormalProblem, ...]:
+    """The free model of each group."""
+    return tuple(NormalModel().problem(one_class(blocks, g)) for g in range(blocks.columns.class_weights.shape[-1]))
+
+
+class PathProblem(GroupProblem):
+    """Each term changes Σ by a matrix of rank 2, so a step needs no Jacobian of p²q entries."""
+
+    model: PathModel
+    groups: tuple[NormalProblem, ...] = ()
+
+    def group(self, g: Any) -> NormalProblem:
+        return self.groups[int(g)]
+
+    def linearised(self, theta: Array) -> tuple[Implied, tuple[Changes, Array]]:
+        form = self.model.form
+        solved = form.solved(form.values(theta))
+        return self.standardised_moments(form.observed(solved)), (solved.changes(form.cells, self.p), form.weights)
+
+    def scoring(self, derivatives: tuple[Changes, Array], point: Point) -> tuple[Array, Array]:
+        (u, w, t), weights = derivatives
+        whiten = (point.whiten / self.columns.scale[..., None, :]).mT
+        u = u @ whiten
+        w = w @ whiten
+        gradient = ((t[..., None] * point.shift + w @ point.excess) * u).sum(-1)
+        crossed = u @ w.mT
+        with_means = np.concatenate([w, t[..., None]], -1)
+        fisher = (u @ u.mT) * (with_means @ with_means.mT) + crossed * crossed.mT
+        return gradient @ weights, weights.T @ fisher @ weights

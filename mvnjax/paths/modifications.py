@@ -1,0 +1,104 @@
+"""Modification indices: the score test of each term that a model fixes or leaves out (Sörbom 1989)."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import combinations, permutations, product
+
+import numpy as np
+
+from mvnjax.display.report import Grid, number
+from mvnjax.engines import NUMPY
+from mvnjax.likelihood.factored import factor
+from mvnjax.paths.coordinates import Coordinates
+from mvnjax.paths.form import Cells, Changes, Solved
+from mvnjax.paths.study import Study
+from mvnjax.paths.syntax import Term
+from mvnjax.paths.table import ParameterTable
+from mvnjax.results.estimates import NamedRows
+from mvnjax.stored.state import public
+from mvnjax.structured.form import Implied
+from mvnjax.structured.model import free_information, in_free_coordinates
+
+_UNIDENTIFIED = 1e-9  # the share of a term's information that the free parameters leave
+_CHUNK_FLOATS = 2**22
+
+
+@public
+@dataclass(frozen=True, eq=False)
+class ModificationIndices(NamedRows):
+    """What freeing one more parameter would bring, the largest first. One that would not be identified is left out.
+
+    Attributes:
+        names: As in `SEMSolution.estimates`.
+        statistic: The expected fall of χ², on 1 degree of freedom.
+        expected_change: Of the parameter, from its fixed value.
+    """
+
+    names: tuple[Hashable, ...]
+    statistic: np.ndarray
+    expected_change: np.ndarray
+
+    _title = "Modification indices"
+    _figures = ("statistic", "expected_change")
+
+    def _grid(self, caption: str = "") -> Grid:
+        rows = [[name, f"{statistic:.3f}", number(change)] for name, statistic, change in self._rows()]
+        return Grid(caption, ["", "Fall of χ²", "Expected change"], rows)
+
+
+def modification_indices(
+    study: Study, table: ParameterTable, coordinates: Coordinates, phi: np.ndarray
+) -> ModificationIndices:
+    form = coordinates.form(table)
+    problem = study.problem(form)
+    slopes = problem.rescaled(problem.scored(phi).slopes)
+    scale = problem.columns.scale
+    root = NUMPY.cholesky(problem.information(phi, "expected"))[1]
+    solved = form.solved(form.values(phi))
+    moments, jacobian = problem.moments(phi), problem.jacobian(phi)
+    names: list[Hashable] = []
+    figures = []
+    for g, group in enumerate(study.groups):
+        normal = factor(moments.mean[g, None], moments.cov[g])
+        information = free_information(normal, group.blocks, "expected")
+        shared = root @ in_free_coordinates(Implied(jacobian.mean[g], jacobian.cov[g]), normal.whiten) @ information
+        terms = _candidates(table, g)
+        length = _CHUNK_FLOATS // form.p**2
+        for part in (terms[at : at + length] for at in range(0, len(terms), length)):
+            cells = table.cells(part)
+            u, w, t = Solved(*(array[g] for array in solved)).changes(cells, form.p)
+            t = t + _level(table, coordinates, cells, g)
+            gradient = problem.weight * (t * (u @ slopes.mean[g]) + 2 * (u @ slopes.cov[g] * w).sum(1))
+            moves = in_free_coordinates(Changes(u / scale, w / scale, t).written_out(), normal.whiten)
+            own = (moves @ information * moves).sum(1)
+            left = own - ((moves @ shared.T) ** 2).sum(1)
+            figures.append(np.where(left > _UNIDENTIFIED * own, [gradient**2 / left, gradient / left], np.nan))
+        names += [(term.name, study.levels[g]) if study.levels else term.name for term in terms]
+    statistic, change = np.hstack([np.empty((2, 0)), *figures])
+    order = np.argsort(-statistic, kind="stable")[: np.isfinite(statistic).sum()]
+    return ModificationIndices(tuple(names[row] for row in order), statistic[order], change[order])
+
+
+def _level(table: ParameterTable, coordinates: Coordinates, cells: Cells, group: int) -> np.ndarray:
+    """A new path also carries its source's center, unless the target has an intercept of its own to undo that."""
+    intercepts = table.weights[group, table.form().places[-1]]
+    is_alone = np.count_nonzero(table.weights, (0, 1)) == 1
+    has_own = intercepts[:, is_alone].any(1)
+    return np.where(cells.is_path & ~has_own[cells.target], coordinates.center[cells.source], 0)
+
+
+def _candidates(table: ParameterTable, group: int) -> list[Term]:
+    """The fixed terms, and the loadings, covariances and regressions that lavaan would try."""
+    roles = table.roles
+    indicators = [name for name in roles.indicators if name in roles.observed]
+    explained = [name for name in roles.observed if name not in roles.exogenous]
+    in_regressions = dict.fromkeys(roles.outcomes + roles.predictors)
+    terms = {term.cell: term for term in table.terms}
+    for term in [
+        *(Term(left, "=~", right) for left, right in product(roles.latent, indicators)),
+        *(Term(left, "~~", right) for names in (explained, roles.latent) for left, right in combinations(names, 2)),
+        *(Term(left, "~", right) for left, right in permutations(in_regressions, 2)),
+    ]:
+        terms.setdefault(term.cell, term)
+    is_free = table.is_free[group]
+    return [term for place, term in enumerate(terms.values()) if place >= len(is_free) or not is_free[place]]

@@ -1,0 +1,89 @@
+"""The summary of a path model."""
+
+from collections.abc import Iterator, Sequence
+
+from mvnjax.display.report import Grid, Report, number
+from mvnjax.display.wording import counted
+from mvnjax.paths.search import Summit
+from mvnjax.paths.study import Study
+from mvnjax.paths.syntax import Term
+from mvnjax.paths.table import ParameterTable
+from mvnjax.results.estimates import Estimates
+from mvnjax.results.measures import measures_as_facts
+from mvnjax.results.scored import amount, rows_and_weight
+
+_SECTIONS = ("Loadings", "Regressions", "Covariances", "Intercepts", "Variances")
+
+
+def report(
+    study: Study,
+    table: ParameterTable,
+    summit: Summit,
+    measures: dict[str, float],
+    plain: Estimates,
+    standardised: Estimates,
+    kind: str,
+    warnings: Sequence[str],
+) -> Report:
+    sample = study.sample
+    has_converged = summit.status == "converged"
+    facts = {
+        "Rows": rows_and_weight(int(sample.runs.sizes.sum()), sample.n),
+        "Variables": f"{len(table.roles.observed)} observed, {len(table.roles.latent)} latent",
+        "Missing cells": f"{max(0, 1 - sample.counts.mean() / sample.n):.1%}",
+    }
+    if study.levels:
+        sizes = zip(study.levels, sample.class_weights, strict=True)
+        facts["Groups"] = ", ".join(f"{level} ({amount(size)})" for level, size in sizes)
+    facts |= {
+        "Free parameters": f"{len(table.leading):,}",
+        "Algorithm": f"scoring, {counted(summit.n_iter, 'iteration')}, {'' if has_converged else 'NOT '}converged",
+        "Standard errors": kind,
+    }
+    if study.clusters is not None:
+        how = "in" if kind in ("sandwich", "survey") else "ignoring the"
+        facts["Standard errors"] += f", {how} {study.n_clusters:,} clusters"
+    facts |= measures_as_facts(measures) if has_converged else {}
+    notes = [f"Auxiliary columns, whose terms are in estimates(): {', '.join(table.roles.auxiliary)}."]
+    notes *= bool(table.roles.auxiliary)
+    return Report("Structural equation model", facts, list(_grids(study, table, plain, standardised)), notes, warnings)
+
+
+def _section(term: Term) -> str:
+    return "Variances" if term.left == term.right else _SECTIONS[("=~", "~", "~~", "~1").index(term.operator)]
+
+
+def _grids(study: Study, table: ParameterTable, plain: Estimates, standardised: Estimates) -> Iterator[Grid]:
+    """Intercepts that are 0 by default, and the terms of auxiliary columns, are left out."""
+    labels = {row: f" ({label})" for label, rows in table.labels.items() for row in rows}
+    header = ["", "Estimate", "SE", "Lower 95%", "Upper 95%", "p", "Standardised"]
+    explained = {*table.roles.indicators, *table.roles.outcomes}
+    is_free = table.is_free.ravel()
+
+    def line(row: int, name: str) -> list[str]:
+        value, error = plain.estimate[row], plain.standard_error[row]
+        tested = [*(number(part[row], 10 * error) for part in (plain.standard_error, plain.lower, plain.upper))]
+        tested = ["fixed", "", "", ""] if error == 0 else [*tested, f"{plain.p_value[row]:.3g}"]
+        return [
+            name,
+            number(value, 10 * error) if error else f"{value:.6g}",
+            *tested,
+            f"{standardised.estimate[row]:.3f}",
+        ]
+
+    for group in range(len(table.fixed)):
+        for section in _SECTIONS:
+            shown = [
+                (row, term)
+                for row, term in enumerate(table.terms, group * len(table.terms))
+                if _section(term) == section and term.left not in table.roles.auxiliary
+                if term.line or term.operator != "~1" or is_free[row]
+            ]
+            lines = [line(row, term.name + labels.get(row, "")) for row, term in shown]
+            if section == "Variances":
+                for cells, (row, term) in zip(lines, shown, strict=True):
+                    cells.append(f"{1 - standardised.estimate[row]:.3f}" * (term.left in explained))
+            if lines:
+                yield Grid(section + study.where(group), header + ["R²"] * (section == "Variances"), lines)
+    if table.definitions:
+        yield Grid("Definitions", header, [line(*pair) for pair in enumerate(table.definitions, table.fixed.size)])

@@ -1,0 +1,56 @@
+"""The products of the rows' scores, from which come sandwich errors and the scaled χ²."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvnjax.engines import NUMPY
+from mvnjax.inference.clusters import cluster_scores
+from mvnjax.inference.sampling import inverse_root
+from mvnjax.likelihood.factored import standardised_normal
+from mvnjax.likelihood.information import information_at, score_products
+from mvnjax.likelihood.tails import Tails
+from mvnjax.paths.form import PathForm
+from mvnjax.paths.search import FreeFit
+from mvnjax.paths.study import Study
+from mvnjax.patterns.build import Reading, build_blocks
+from mvnjax.structured.form import Implied
+from mvnjax.structured.model import in_free_coordinates
+
+_FLAT = 1e-7  # of the information per row; a covariance that no row observes has less
+
+
+def model_products(study: Study, form: PathForm, phi: np.ndarray, power: int = 1) -> np.ndarray:
+    """(q, q). `power` is that of the weights, which within clusters are simply added."""
+    moments = form.moments(phi)
+    moves = [
+        in_free_coordinates(Implied(by_mean, by_cov), NUMPY.cholesky(cov)[1])
+        for cov, by_mean, by_cov in zip(moments.cov, *form.jacobian(phi), strict=True)
+    ]
+    pairs = zip(moves, _by_group(study, moments, power), strict=True)
+    if study.clusters is None:
+        return np.sum([move @ products @ move.T for move, products in pairs], 0)
+    scores = np.sum([move @ scores for move, scores in pairs], 0)
+    return scores @ scores.T
+
+
+def free_trace(study: Study, free: FreeFit) -> float:
+    """tr H⁻¹B of the free model, over the moments that some row observes."""
+    total = 0.0
+    parts = _by_group(study, Implied(free.mean, free.cov), 1)
+    for group, mean, cov, part in zip(study.groups, free.mean, free.cov, parts, strict=True):
+        information = information_at(standardised_normal(mean[None], cov, group.columns), group.blocks, 0.0, Tails())
+        root = inverse_root(np.asarray(information), _FLAT * float(group.weight))[0]
+        total += np.vdot(root @ root.T, part) if study.clusters is None else np.sum((root.T @ part) ** 2)
+    return float(total)
+
+
+def _by_group(study: Study, moments: Implied, power: int) -> Iterator[np.ndarray]:
+    """In the free model's whitened parameters: the products of the rows' scores, or with clusters each one's score."""
+    for group, rows, mean, cov in zip(study.groups, study.members(), *moments, strict=True):
+        table = study.sample.table.select(rows)._replace(classes=None)
+        if study.clusters is not None:
+            yield cluster_scores(table, mean[None], cov, Tails(), study.clusters[rows], study.n_clusters)
+            continue
+        blocks = build_blocks(NUMPY, table, Reading(needs_rows=True)) if group.blocks.summed else group.blocks
+        yield np.asarray(score_products(blocks, mean[None], cov, Tails(), power))
