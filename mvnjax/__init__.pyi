@@ -37,6 +37,7 @@ from .paths.modifications import ModificationIndices as ModificationIndices
 from .paths.sem import sem as sem
 from .paths.solution import SEMSolution as SEMSolution
 from .patterns.pattern_blocks import PatternBlocks as PatternBlocks
+from .results.estimates import Coefficients as Coefficients
 from .results.estimates import Estimates as Estimates
 from .results.estimates import FTest as FTest
 from .results.estimates import TTest as TTest

@@ -34,7 +34,7 @@ cases <- list(
   unit_variances = list(model = "A =~ NA*a1 + a2 + a3 + 0*c1; C =~ NA*c1 + k*c2 + k*c3; A ~~ 1*A; C ~~ 1*C; a1 ~~ c1"),
   effects_coding = list(model = "A =~ NA*a1 + k1*a1 + k2*a2 + k3*a3 + k4*a4; k1 == 4 - k2 - k3 - k4; a1 ~ 0*1; A ~ 1"),
   single_indicator = list(model = "A =~ start(2)*a1 + a2 + a3; X =~ x2; A ~ X; t1 ~ A + x3; c1 ~ A"),
-  mediation = list(model = "a1 ~ k1*x2 + x1; c1 ~ k2*a1 + k3*x2 + x3; both := k1*k2; share := abs(both) / sqrt((both + k3)^2)"),
+  mediation = list(model = "a1 ~ k1*x2 + x1; c1 ~ k2*a1 + k3*x2 + x3; both := k1*k2; share := exp(log(both)) / sqrt((both + k3)^2)"),
   feedback = list(model = "a1 ~ t1 + x1; t1 ~ a1 + x2; a1 ~~ t1; c1 ~ a1"),
   named_predictor = list(model = "a1 ~ x1 + x2 + x3; x3 ~ 1; x3 ~~ x1 + 0*x2"),
   growth = list(model = line, growth = TRUE),
@@ -51,11 +51,12 @@ measures <- c(
   "rmsea.ci.upper", "rmsea.pvalue", "srmr", "logl", "unrestricted.logl", "aic", "bic", "bic2"
 )
 
+# The tolerance is below what the optimiser can certify, so it warns, but it ends nearer to the maximum.
 fitted <- function(case, ...) {
   verb <- if (isTRUE(case$growth)) growth else sem
   equal <- if (is.null(case$equal)) "" else unlist(case$equal)
-  control <- list(rel.tol = 1e-15, sing.tol = 1e-20)
-  verb(case$model, table, missing = "ml", fixed.x = FALSE, group = case$group, group.equal = equal, em.h1.tol = 1e-10, control = control, check.gradient = FALSE, optim.force.converged = TRUE, ...)
+  control <- list(rel.tol = 1e-14, sing.tol = 1e-18)
+  verb(case$model, table, missing = "ml", fixed.x = FALSE, group = case$group, group.equal = equal, em.h1.args = list(tol = 1e-10), control = control, optim.attempts = 1, check.gradient = FALSE, optim.force.converged = TRUE, ...)
 }
 
 named <- function(rows, case) {
@@ -76,7 +77,8 @@ answers <- function(case) {
     modifications = list(names = I(named(most, case)), statistic = I(most$mi), expected_change = I(most$epc))
   )
   if (is.null(case$group)) {
-    if (length(lavNames(fit, "lv"))) found$scores <- unname(unclass(lavPredict(fit))[1:5, , drop = FALSE])
+    # lavPredict disagrees with lavaan's own implied moments once the model names its predictors' means.
+    if (length(lavNames(fit, "lv")) && !grepl("x3 ~ 1", case$model)) found$scores <- unname(unclass(lavPredict(fit))[1:5, , drop = FALSE])
   } else if (!is.null(case$within)) {
     found$scaled_test <- lavTestLRT(fitted(cases[[case$within]], estimator = "MLR"), robust)[2, "Chisq diff"]
   }

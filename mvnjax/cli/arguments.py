@@ -9,6 +9,7 @@ from mvnjax.data.examples import EXAMPLES, example_path
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
+_ERRORS = ["observed", "expected", "sandwich", "survey"]
 _STATUS = f"Exit status: 0 for success, {BAD_INPUT} for bad input, {NOT_CONVERGED} if the fit did not converge."
 
 
@@ -34,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_reading(made)
         made.add_argument("--json", action="store_true", help="print strict JSON in place of tables")
         made.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {picture} as .png, .svg or .pdf")
-        if name not in ("mmrm", "factors"):
+        if name not in ("mmrm", "factors", "sem"):
             about = "numpy starts at once, and xla compiles first (default: auto, whichever ends sooner)"
             made.add_argument("--engine", default="auto", choices=["auto", "numpy", "xla"], help=about)
         return made
@@ -57,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         "--se",
         nargs="?",
         const="observed",
-        choices=["observed", "expected", "sandwich", "survey"],
+        choices=_ERRORS,
         help="add standard errors (observed, unless another kind is named)",
     )
     _add_limits(fit)
@@ -95,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     about = "fill from a model with K factors, or auto; it suits thousands of columns"
     impute.add_argument("--factors", type=count_or_auto, metavar="K", help=about)
     _add_factors(command("factors", "fit a factor model, or PCA", "the loadings and the scores"))
+    _add_model(command("sem", "fit a factor, path or growth model", "the path diagram"))
     outliers = command("outliers", "list the rows that do not fit the rest, and their cells at fault", "the distances")
     outliers.add_argument("--level", type=float, default=0.01, help="list rows with a lower p-value (default: 0.01)")
     _add_ridge(outliers)
@@ -114,8 +116,32 @@ def _add_factors(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-k", "--factors", type=count_or_auto, default="auto", metavar="K", help="how many (default: auto, by BIC)")
     add("--noise", default="diagonal", choices=["diagonal", "equal"], help="equal gives PCA (default: diagonal)")
-    add("--rotation", choices=["varimax", "promax"], help="(default: none)")
+    add("--rotation", choices=["varimax", "promax", "oblimin"], help="(default: none)")
     add("--weights", metavar="COLUMN", help="a column of frequencies")
+    add("--test", action="store_true", help="add the chi-squared test against a free covariance, RMSEA and CFI")
+    _add_scores(parser)
+    _add_limits(parser)
+
+
+def _add_scores(parser: argparse.ArgumentParser) -> None:
+    about = "write the table with each row's scores, as text, .xlsx, .parquet, .sav or .dta"
+    parser.add_argument("--scores", type=Path, metavar="FILE", help=about)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", required=True, type=Path, metavar="FILE", help="a text file with the model, in lavaan's syntax")
+    add("--growth", action="store_true", help="fix the indicators' intercepts at 0, and free the latent means")
+    add("--group", metavar="COLUMN", help="a column of labels: each group gets its own parameters")
+    add("--equal", action="append", default=[], metavar="A,B", help="what groups share, such as loadings,intercepts")
+    add("--auxiliary", action="append", default=[], metavar="A,B", help="columns that help to account for the holes")
+    add("--weights", metavar="COLUMN", help="a column of frequencies, or with --se survey of sampling weights")
+    add("--cluster", metavar="COLUMN", help="a column of labels whose rows are not independent")
+    add("--se", choices=_ERRORS, help="the kind of standard error (default: observed, or with --cluster sandwich)")
+    add("--bootstrap", type=int, metavar="B", help="add percentile intervals from B resamples")
+    add("--seed", type=int, help="of the resamples (default: 0)")
+    add("--modifications", action="store_true", help="add the modification indices")
+    _add_scores(parser)
     _add_limits(parser)
 
 

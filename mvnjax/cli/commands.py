@@ -13,6 +13,7 @@ from mvnjax.cli.loading import QUIET_SECONDS, family_of, is_long, load_sample, l
 from mvnjax.cli.mmrm import mmrm
 from mvnjax.cli.outliers import outliers
 from mvnjax.cli.output import draw, show
+from mvnjax.cli.sem import sem
 from mvnjax.data.design import MVNDesign
 from mvnjax.data.files.writer import check_target
 from mvnjax.display.plain import plain
@@ -46,6 +47,7 @@ def run(args: Namespace) -> int:
             "patterns": _patterns,
             "impute": impute,
             "factors": factors,
+            "sem": sem,
             "mmrm": mmrm,
             "outliers": outliers,
         }

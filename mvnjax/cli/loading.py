@@ -44,6 +44,11 @@ def family_of(args: Namespace) -> str | StudentT:
     return family
 
 
+def limits_of(args: Namespace) -> dict[str, Any]:
+    """Those that were given."""
+    return {name: value for name in ("tol", "max_iter") if (value := getattr(args, name)) is not None}
+
+
 def read_chunks(file: TableFile, bounded: bool = False) -> Iterator[Chunk]:
     with Progress(QUIET_SECONDS) as progress:
         rows = 0
@@ -71,7 +76,7 @@ def load_columns(
             columns[name] = typed[name].iloc[: len(cells)].where([label is not None for label in cells])
             continue
         if name == group:
-            _check_classes(file, _first_rows(cells))
+            check_classes(file, cells)
             continue
         columns[name], doubt = settle_levels(cells, file.vocabulary, file.source.decimal or ".")
         if doubt:
@@ -93,7 +98,7 @@ def load_sample(file: TableFile, keep_rows: bool) -> tuple[Sample, np.ndarray | 
         rows, weights, labels = file.join(first)
         if not labels:
             return Sample.of(MVNDesign(rows), weights), None
-        _check_classes(file, _first_rows(labels[0]))
+        check_classes(file, labels[0])
         classes, numbers = encode(labels[0])
         return Sample.of(MVNDesign(rows), weights, numbers, len(classes)), classes
     sample, found = _streamed(file, first[0].values.shape[1], chain(first, chunks))
@@ -133,16 +138,20 @@ def _first_rows(labels: np.ndarray) -> dict[Any, int]:
     return dict(zip(labels[::-1].tolist(), range(len(labels) - 1, -1, -1), strict=True))
 
 
-def _check_classes(file: TableFile, first_rows: dict[Any, int]) -> None:
+def check_classes(file: TableFile, labels: np.ndarray, noun: str = "class") -> None:
+    _check_classes(file, _first_rows(labels), noun)
+
+
+def _check_classes(file: TableFile, first_rows: dict[Any, int], noun: str = "class") -> None:
     """Among other words, NA or - may be a class. Among numbers it is a missing label."""
     spelled = [label for label in first_rows if isinstance(label, str) and file.vocabulary.is_missing(label)]
     has_words = any(label is not None and file.vocabulary.is_word(label) for label in first_rows)
     if absent := [row for label, row in first_rows.items() if label is None or (label in spelled and not has_words)]:
         place = file.source.where(min(absent))
-        raise ValidationError(f"The class label on {place} is missing. Label every row, or remove that one.")
+        raise ValidationError(f"The {noun} label on {place} is missing. Label every row, or remove that one.")
     if spelled:
         note = (
-            f"Took {spelled[0]!r} for a class. If it means missing, remove its rows; {option('na')} would refuse them."
+            f"Took {spelled[0]!r} for a {noun}. If it means missing, remove its rows; {option('na')} would refuse them."
         )
         file.notes.append(MVNWarning(note))
 

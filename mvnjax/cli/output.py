@@ -3,11 +3,15 @@
 import json
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import mvnjax
+from mvnjax.data.files.reader import TableFile
+from mvnjax.data.files.writer import atomically, check_format, check_target, write_extended
 from mvnjax.display.report import Report, printable
 from mvnjax.system.quiet import unwarned
 
@@ -23,6 +27,8 @@ _FLAGS: dict[str, Any] = {
     r"Use missingness_predictors": "See the predictors",
     r"Take k=": "Take -k ",
     r"replace 0 with NaN": "give --na 0",
+    r"\b([Pp]ass|needs) (group|cluster)=": r"\1 --\2",
+    r"out of auxiliary": "out of --auxiliary",
     r"hold nu": "hold --nu",
     r"(with|Use) mlest_factors": r"\1 mvnjax factors",
     r"equal_cov=True": "a shared covariance",
@@ -54,16 +60,27 @@ def show(result: Report | dict[str, Any], notes: Iterable[object]) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def draw(target: Path | None, p: int, panels: list[Callable[[Any], Any]]) -> None:
+def draw(target: Path | None, p: int | tuple[float, float], panels: list[Callable[[Any], Any]]) -> None:
+    """Each panel suits p columns, or has that width and height."""
     if target is None:
         return
     from matplotlib.figure import Figure
 
-    from mvnjax.data.files.writer import atomically
-
-    width, height = mvnjax.plot.figure_size(p)
+    width, height = p if isinstance(p, tuple) else mvnjax.plot.figure_size(p)
     figure = Figure((width * len(panels), height), layout="constrained")
     for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         panel(axes)
     with atomically(target) as output, unwarned():  # of glyphs that the font lacks
         figure.savefig(output, format=target.suffix[1:].lower(), dpi=120)
+
+
+def check_scores_file(target: Path | None, file: TableFile, source: str) -> None:
+    if target is not None:
+        check_format(target, file)
+        check_target(target, source)
+
+
+def write_scores(target: Path, file: TableFile, names: Sequence[str], scores: np.ndarray) -> list[str]:
+    """The file's table with a column more for each score. Gives any warnings."""
+    with atomically(target) as output:
+        return write_extended(file, dict(zip(names, scores.T, strict=True)), output, target.suffix)

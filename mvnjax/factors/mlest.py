@@ -5,7 +5,7 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from mvnjax.data.checks import check_finite, check_fittable, is_count
+from mvnjax.data.checks import as_weights, check_finite, check_fittable, is_count
 from mvnjax.data.design import table_of
 from mvnjax.data.frames import Labelled
 from mvnjax.data.types import TableLike, WeightsLike
@@ -48,8 +48,8 @@ def mlest_factors(
         k: The number of factors, or `auto` for the one with the lowest BIC, which may be 0.
         noise: `diagonal` gives each column its own noise variance, of at least 0.005 of its observed one. `equal` is
             probabilistic PCA, which depends on the columns' units.
-        rotation: `varimax`, or `promax`, which lets the factors correlate. With diagonal noise it is found from the
-            standardised loadings, as in R's `factanal`.
+        rotation: `varimax`, or `promax` or `oblimin`, which let the factors correlate. With diagonal noise it is found
+            from the standardised loadings, as in R's `factanal`.
         weights: (n,) frequencies.
         starts: How many starts to try, since the likelihood can have several maxima. The first is the principal
             components, as in `fit_factors`. By default up to seven seeded random ones follow, if the noise is
@@ -109,7 +109,8 @@ def solve_factors(
             bics = {}
         notes = ([] if is_quiet else _about_table(sample, estimate.model.k)) + diagnose(sample, estimate)
     sizes_used = float(problem.weight), int(np.count_nonzero(problem.weights))
-    return FactorSolution(table, estimate, sample.counts, *sizes_used, rotation, bics, issue(notes))
+    weights = None if weights is None else as_weights(weights, len(table.values))
+    return FactorSolution(table, estimate, sample.counts, *sizes_used, rotation, bics, issue(notes), weights)
 
 
 def _too_many(n: int, p: int, cells: int, most: int) -> str:

@@ -14,10 +14,11 @@ from mvnjax.display.plain import plain
 from mvnjax.display.report import Grid, Report, Reported, number
 from mvnjax.display.wording import counted, issue
 from mvnjax.engines.arrays import ratio
-from mvnjax.errors import MVNWarning
+from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.factors.counting import count_parameters
+from mvnjax.factors.measures import factor_measures
 from mvnjax.factors.model import FactorModel
-from mvnjax.factors.rotation import is_degenerate, rotation_matrix
+from mvnjax.factors.rotation import OBLIQUE, is_degenerate, rotation_matrix
 from mvnjax.factors.rows import FactorDistribution
 from mvnjax.fitting.estimate import Estimate
 from mvnjax.results.scored import Scored, rows_and_weight
@@ -35,13 +36,14 @@ class FactorSolution(Scored, Stored, Reported):
     """The result of `mlest_factors`. Arrays are NumPy float64, in the order of `columns`.
 
     Attributes:
-        rotation: None, `varimax` or `promax`.
+        rotation: None, `varimax`, `promax` or `oblimin`.
         bic_by_k: If k was chosen, the BIC of each number that was tried.
         warnings: The warnings that were issued for this result.
     """
 
     _records = {"_rows": Labelled}
     _n_rows: int | None = None  # those with a weight, unless the result was stored without it
+    _weights: np.ndarray | None = None  # likewise
 
     def __init__(
         self,
@@ -53,7 +55,9 @@ class FactorSolution(Scored, Stored, Reported):
         rotation: str | None,
         bic_by_k: dict[int, float],
         warnings: tuple[str, ...],
+        weights: np.ndarray | None = None,
     ) -> None:
+        self._weights = weights
         self._rows = rows
         self._estimate = estimate
         self._counts = counts  # the weight of each column's observed cells
@@ -66,9 +70,11 @@ class FactorSolution(Scored, Stored, Reported):
         self._turn = rotation_matrix(self._model.loadings, units, rotation)
         if is_degenerate(self._turn):
             self._turn = rotation_matrix(self._model.loadings, self.standard_deviations, rotation)
-            note = "The columns' units differ too widely for promax, so it was found from the standardised loadings."
+            note = (
+                f"The columns' units differ too widely for {rotation}, so it was found from the standardised loadings."
+            )
             if is_degenerate(self._turn):
-                note = "After promax some factors all but coincide. Take fewer factors, or varimax."
+                note = f"After {rotation} some factors all but coincide. Take fewer factors, or varimax."
             self.warnings += issue([MVNWarning(note)])
 
     def _state(self) -> State:
@@ -112,8 +118,8 @@ class FactorSolution(Scored, Stored, Reported):
 
     @property
     def factor_correlations(self) -> np.ndarray:
-        """Φ, (k, k), in Σ = WΦWᵀ + Ψ. It is the identity except after promax."""
-        return np.linalg.inv(self._turn.T @ self._turn) if self.rotation == "promax" else np.eye(self.k)
+        """Φ, (k, k), in Σ = WΦWᵀ + Ψ. It is the identity except after promax and oblimin."""
+        return np.linalg.inv(self._turn.T @ self._turn) if self.rotation in OBLIQUE else np.eye(self.k)
 
     @property
     def noise_variances(self) -> np.ndarray:
@@ -164,6 +170,16 @@ class FactorSolution(Scored, Stored, Reported):
     def _sizes(self) -> tuple[float, float, int]:
         varies = self.noise_variances > 0
         return self._n, float(self._counts @ varies), count_parameters(self.k, int(varies.sum()), self.noise == "equal")
+
+    def fit_measures(self) -> dict[str, float]:
+        """The test against a free covariance, with RMSEA, CFI and more, by the keys of `SEMSolution.fit_measures`.
+
+        χ² has no Bartlett's correction, and there is no scaled one. It takes a fit of the free covariance, and is NaN
+        with a warning if that has no maximum, as with more columns than rows.
+        """
+        if self._weights is None and not np.allclose(self._counts, (~np.isnan(self._rows.values)).sum(0), 1e-12):
+            raise ValidationError("This result was stored without its weights, which the test needs. Fit again.")
+        return factor_measures(self, self.converged, self._model, self._rows.values, self._weights)
 
     def scores(self, data: TableLike | None = None) -> SameKind:
         """Each row's expected factors given its observed cells: (n, k), or a frame for a pandas table.
@@ -231,7 +247,7 @@ class FactorSolution(Scored, Stored, Reported):
         explained = {"Share": shares, "Cumulative": shares.cumsum()}
         rows = [[name, *(f"{share:.1%}" for share in line)] for name, line in explained.items()]
         grids = [self._loadings_grid(), Grid("Variance explained", ["", *self._names], rows)][: 1 + bool(self.k)]
-        if self.rotation == "promax" and self.k:
+        if self.rotation in OBLIQUE and self.k:
             lines = zip(self._names, self.factor_correlations, strict=True)
             rows = [[name, *(f"{value:.3f}" for value in line)] for name, line in lines]
             grids.append(Grid("Correlations of the factors", ["", *self._names], rows))

@@ -1,27 +1,32 @@
 """Standard errors as a pure function."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mvnjax.engines import xla
-from mvnjax.engines.arrays import choose, correlation, dot
+from mvnjax.engines.arrays import choose, correlation, dot, on_host
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, ArrayLike, Float
 from mvnjax.errors import ValidationError
-from mvnjax.functional.prepare import as_blocks, check_moments, check_ridge
+from mvnjax.functional.prepare import as_array, as_blocks, as_table, check_moments, check_ridge
 from mvnjax.functional.result import Fit
 from mvnjax.inference import coordinates
+from mvnjax.inference.clusters import kind_of_error, small_sample_factor, summed_scores
 from mvnjax.likelihood import information as info
+from mvnjax.likelihood.factored import standardised_normal
 from mvnjax.likelihood.moments import StudentMoments
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.student import StudentModel, StudentT, as_model
+from mvnjax.likelihood.tails import Tails
+from mvnjax.patterns.columns import standardise
 from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.patterns.table import Table
 from mvnjax.stored.state import public
 
 
@@ -41,11 +46,12 @@ jax.export.register_namedtuple_serialization(FitErrors, serialized_name="mvnjax.
 def standard_errors(
     fit: Fit,
     x: ArrayLike | PatternBlocks,
-    kind: str = "observed",
+    kind: str | None = None,
     *,
     weights: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
     ridge: ArrayLike = 0.0,
     family: str | StudentT = "t",
 ) -> FitErrors:
@@ -61,6 +67,7 @@ def standard_errors(
         weights: As they were for the fit.
         groups: Likewise.
         mask: Likewise.
+        cluster: (n,) whole numbers that are equal for the rows of one cluster. The errors are then their sandwich.
         ridge: The fit knows its own. Give it only for one that was stored by a release that did not.
         family: Likewise, if that fit held ν.
 
@@ -70,7 +77,7 @@ def standard_errors(
         >>> print(mvnjax.standard_errors(mvnjax.fit(x), x).mean.round(2))
         [2.23 2.73]
     """
-    info.check_kind(kind)
+    kind = kind_of_error(kind, cluster is not None)
     by_row = kind in info.WEIGHT_POWERS
     if not isinstance(fit, Fit) or np.ndim(fit.loglik):
         raise ValidationError("Need one result of mvnjax.fit. For a batch use vmap; a solution has .standard_errors().")
@@ -83,7 +90,37 @@ def standard_errors(
     ridge = check_ridge(ridge, blocks)
     model = dataclasses.replace(model, ridge=jnp.where(ridge > 0, ridge, model.ridge).astype(blocks.dtype))
     estimate = StudentMoments(*check_moments(fit.mean, fit.scatter, blocks), fit.nu)
-    return xla.compile(_errors, ("kind",))(model, blocks, estimate, fit.converged, kind=kind)
+    clustered = None if cluster is None else _Clustered.of(x, weights, groups, mask, cluster)
+    return xla.compile(_errors, ("kind",))(model, blocks, estimate, fit.converged, clustered, kind=kind)
+
+
+class _Clustered(NamedTuple):
+    """The rows in their own order, which the blocks do not keep."""
+
+    table: Table
+    observed: Array
+    labels: Array
+
+    @classmethod
+    def of(cls, x: Any, weights: Any, groups: Any, mask: Any, cluster: ArrayLike) -> "_Clustered":
+        table, observed, _ = as_table(x, weights, groups, mask)
+        labels = as_array(cluster)
+        if labels.shape != observed.shape[:1] or labels.dtype.kind not in "iu":
+            raise ValidationError(
+                f"cluster must be {len(observed)} whole numbers, one a row, but is {labels.dtype} {labels.shape}."
+            )
+        return cls(table, observed, np.unique(labels, return_inverse=True)[1] if on_host(labels) else labels)
+
+    def score_products(self, mean: Array, scatter: Array, tails: Tails, blocks: PatternBlocks) -> Array:
+        """NaN for a single cluster."""
+        n = len(self.labels)
+        rows, columns = standardise(self.table, self.observed, blocks.columns.means.shape[0], blocks.dtype)
+        if blocks.columns.dropped is not None:
+            rows = rows._replace(observed=rows.observed & ~blocks.columns.dropped)
+        numbers = jnp.unique(self.labels, return_inverse=True, size=n)[1].astype(np.int32)
+        count = (jnp.zeros(n, blocks.dtype).at[numbers].add(rows.weights) > 0).sum(dtype=blocks.dtype)
+        scores = summed_scores(standardised_normal(mean, scatter, columns), rows, tails, numbers, n)
+        return dot(scores, scores.T) * jnp.where(count > 1, small_sample_factor(jnp.maximum(count, 2)) ** 2, np.nan)
 
 
 def _model_of(fit: Fit, family: str | StudentT) -> NormalModel:
@@ -95,7 +132,12 @@ def _model_of(fit: Fit, family: str | StudentT) -> NormalModel:
 
 
 def _errors(
-    model: NormalModel, blocks: PatternBlocks, estimate: StudentMoments, converged: Array, kind: str
+    model: NormalModel,
+    blocks: PatternBlocks,
+    estimate: StudentMoments,
+    converged: Array,
+    clustered: _Clustered | None,
+    kind: str,
 ) -> FitErrors:
     blocks = model.problem(blocks).blocks
     columns = blocks.columns
@@ -121,7 +163,10 @@ def _errors(
     root = dot(coordinates.with_correlations(tails.for_covariance(moves, identity[size:], rho), rho), whiten.T)
     if kind in info.WEIGHT_POWERS:
         bread = dot(root, whiten)
-        meat = info.score_products(blocks, mean, scatter, tails, info.WEIGHT_POWERS[kind])
+        if clustered is None:
+            meat = info.score_products(blocks, mean, scatter, tails, info.WEIGHT_POWERS[kind])
+        else:
+            meat = clustered.score_products(mean, scatter, tails, blocks)
         variances = (dot(bread, meat) * bread).sum(1)
     else:
         variances = (root * root).sum(1)

@@ -31,9 +31,9 @@ def kind_of_error(kind: str | None, has_clusters: bool, may_ignore: bool = False
     return kind
 
 
-def cluster_numbers(sample: Sample, labels: np.ndarray) -> np.ndarray:
-    """From 0, for the sample's rows, given the labels of the user's. A cluster with no value gets no number."""
-    is_kept = sample.kept_rows("cluster=")
+def cluster_numbers(sample: Sample, labels: np.ndarray, among: np.ndarray | bool = True) -> np.ndarray:
+    """From 0, for the sample's rows. `labels` and `among` are of the user's. A cluster with no value gets none."""
+    is_kept = sample.kept_rows("cluster=") & among
     is_used = is_kept & ~np.isnan(sample.require_rows("cluster=").values).all(1)
     numbers = np.zeros(len(labels), np.int32)
     numbers[is_used] = encode(labels, "cluster", is_used)[1]

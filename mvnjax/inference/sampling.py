@@ -6,6 +6,7 @@ import numpy as np
 
 from mvnjax.engines import NUMPY, Engine
 from mvnjax.engines.arrays import correlation
+from mvnjax.inference.clusters import cluster_scores
 from mvnjax.inference.coordinates import class_scale, unwhiten
 from mvnjax.likelihood.information import WEIGHT_POWERS, information, score_products
 from mvnjax.likelihood.moments import Distribution
@@ -29,10 +30,19 @@ def floats_needed(p: int, n_classes: int) -> int:
 
 
 def sampling_spread(
-    engine: Engine, kind: str, sample: Sample, model: NormalModel, estimate: Distribution, slope: float
+    engine: Engine,
+    kind: str,
+    sample: Sample,
+    model: NormalModel,
+    estimate: Distribution,
+    slope: float,
+    clusters: np.ndarray | None = None,
 ) -> Spread:
-    """`slope` is the gradient norm at the estimate, below which a curvature cannot be told from zero."""
-    by_row = kind in WEIGHT_POWERS
+    """`slope` is the gradient norm at the estimate, below which a curvature cannot be told from zero.
+
+    `clusters` are numbers from 0, of which none is left out.
+    """
+    by_row = kind in WEIGHT_POWERS and clusters is None
     reading = model.reading._replace(needs_rows=by_row or model.reading.needs_rows, both_sides=False)
     blocks = build_blocks(engine, sample.table, reading, sample.n_classes, sample.runs)
     tails = model.tails(estimate, blocks.columns)
@@ -44,6 +54,12 @@ def sampling_spread(
     if by_row:
         products = engine.compile(score_products, ("power",))(blocks, *at, power=WEIGHT_POWERS[kind])
         root = sandwich_root(root, np.asarray(products))
+    elif clusters is not None:
+        mean, scatter, on_host = engine.to_host(at)
+        scores = cluster_scores(
+            sample.table, np.asarray(mean), np.asarray(scatter), on_host, clusters, clusters.max() + 1
+        )
+        root = sandwich_root(root, scores @ scores.T)
     lower = np.linalg.cholesky(correlation(estimate.scatter))
     size = len(scale) - tails.size
     return Spread(

@@ -13,6 +13,7 @@ from mvnjax.paths.roles import uncorrelated_predictors
 from mvnjax.paths.search import FreeFit, Summit
 from mvnjax.paths.study import Study
 from mvnjax.paths.table import ParameterTable
+from mvnjax.results.measures import NO_FREE_MAXIMUM
 
 _FLAT = 1e-6  # a curvature, on the scale of the information's diagonal
 _INVOLVED = 0.01  # of the largest move along a flat direction
@@ -32,11 +33,7 @@ def doubts(
     if summit.status != "converged":
         return [*map(MVNWarning, notes), ConvergenceWarning(_why(study, table, coordinates, summit))]
     notes += _improper(study, table, coordinates, summit)
-    if np.isnan(free.loglik):
-        notes.append(
-            "A free covariance has no maximum here, because columns are collinear or too few rows observe them "
-            "together. So χ² and the measures that rest on it are NaN. The model's own estimate is a maximum."
-        )
+    notes += [NO_FREE_MAXIMUM] * bool(np.isnan(free.loglik))
     return list(map(MVNWarning, notes))
 
 

@@ -43,7 +43,10 @@ def report(
     if study.clusters is not None:
         how = "in" if kind in ("sandwich", "survey") else "ignoring the"
         facts["Standard errors"] += f", {how} {study.n_clusters:,} clusters"
-    facts |= measures_as_facts(measures) if has_converged else {}
+    if has_converged:
+        facts["Log-likelihood"] = f"{measures['logl']:.3f}, with the normalising constant"
+        facts["AIC, BIC"] = f"{measures['aic']:.2f}, {measures['bic']:.2f}"
+        facts |= measures_as_facts(measures)
     notes = [f"Auxiliary columns, whose terms are in estimates(): {', '.join(table.roles.auxiliary)}."]
     notes *= bool(table.roles.auxiliary)
     return Report("Structural equation model", facts, list(_grids(study, table, plain, standardised)), notes, warnings)

@@ -15,7 +15,7 @@ from mvnjax.display.report import Report, Reported
 from mvnjax.display.wording import issue
 from mvnjax.engines import NUMPY
 from mvnjax.engines.types import Array, Float
-from mvnjax.errors import ConvergenceWarning, ValidationError
+from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
 from mvnjax.inference.clusters import kind_of_error
 from mvnjax.inference.sampling import sandwich_root
 from mvnjax.likelihood.information import WEIGHT_POWERS
@@ -235,7 +235,6 @@ class SEMSolution(Scored, Stored, Reported):
         self._require_maximum("A modification index")
         return modification_indices(self._study, self._table, self._coordinates, self._summit.phi)
 
-    @np.errstate(all="ignore")
     def bootstrap(
         self,
         resamples: int = 1000,
@@ -257,21 +256,28 @@ class SEMSolution(Scored, Stored, Reported):
             level: Of the intervals.
             progress: Show progress on standard error.
         """
+        table, notes = self._bootstrap(resamples, seed, standardised, level, progress)
+        issue(notes)
+        return table
+
+    @np.errstate(all="ignore")
+    def _bootstrap(
+        self, resamples: int, seed: int, standardised: bool, level: float, progress: bool
+    ) -> tuple[Estimates, list[MVNWarning]]:
         for name, value, least in ("resamples", resamples, 2), ("seed", seed, 0):
             if not is_count(value, least):
                 raise ValidationError(f"{name} must be a whole number from {least} up, but got {value!r}.")
         normal_quantile(level)
         self._require_maximum("The bootstrap")
         found = resampled(self._study, self._form, self._summit.phi, resamples, seed, progress)
-        if failed := resamples - len(found):
-            note = (
-                f"{failed:,} of the {resamples:,} resamples had no strict maximum and are left out, which can make the "
-                "intervals too narrow. The rows are few for this model."
-            )
-            issue([ConvergenceWarning(note)])
         rows = rows_at(self._table, self._coordinates.theta(np.vstack([self._summit.phi, found])), standardised)
         title = f"{_TITLES[bool(standardised)]} from {len(found):,} of {resamples:,} resamples"
-        return percentile_estimates(title, self._table, self.groups, rows[0], rows[1:], level)
+        note = ConvergenceWarning(
+            f"{resamples - len(found):,} of the {resamples:,} resamples failed to reach a strict maximum and are left "
+            "out, which can make the intervals too narrow. The rows are few for this model."
+        )
+        table = percentile_estimates(title, self._table, self.groups, rows[0], rows[1:], level)
+        return table, [note] if len(found) < resamples else []
 
     @np.errstate(all="ignore")
     def scores(self, data: TableLike | None = None, group: GroupsLike | None = None) -> SameKind:

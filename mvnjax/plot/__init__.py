@@ -8,6 +8,7 @@ from mvnjax.system.extras import require
 require("matplotlib", "plot", "Plotting")
 
 from mvnjax.plot.axes import figure_size  # noqa: E402
+from mvnjax.plot.diagram import paths  # noqa: E402
 from mvnjax.plot.factors import loadings, scores  # noqa: E402
 from mvnjax.plot.fits import convergence, correlation, ellipse, outliers  # noqa: E402
 from mvnjax.plot.tables import coverage, imputations, patterns  # noqa: E402
@@ -23,6 +24,7 @@ __all__ = [
     "loadings",
     "means",
     "outliers",
+    "paths",
     "patterns",
     "scores",
     "tipping",

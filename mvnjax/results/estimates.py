@@ -34,7 +34,9 @@ class NamedRows(Stored, Reported):
         return pd.DataFrame({name: np.ravel(getattr(self, name)) for name in self._figures}, index=list(self.names))
 
     def _rows(self) -> list[tuple[Any, ...]]:
-        return list(zip(self.names, *(np.ravel(getattr(self, name)) for name in self._figures), strict=True))
+        """To print. A name of several parts is joined."""
+        names = (", ".join(map(str, name)) if isinstance(name, tuple) else name for name in self.names)
+        return list(zip(names, *(np.ravel(getattr(self, name)) for name in self._figures), strict=True))
 
     def _grid(self, caption: str = "") -> Grid:
         raise NotImplementedError
@@ -77,7 +79,7 @@ class Estimates(NamedRows):
 
     def _grid(self, caption: str = "") -> Grid:
         rows = [
-            [name, *(number(v, error) for v in (value, error, lower, upper)), f"{df:.4g}", f"{p:.3g}"]
+            [name, *(number(v, error) for v in (value, error, lower, upper)), *_unless_fixed(df, p)]
             for name, value, error, df, lower, upper, p, *_ in self._rows()
         ]
         percent = f"{100 * self.level:g}%"
@@ -146,6 +148,31 @@ class TTest(Estimates):
         sign = {"greater": ">", "less": "<", "two-sided": "≠"}[self.alternative]
         rows = [[*row[:-1], f"{sign} {null:g}", row[-1]] for row, null in zip(rows, np.ravel(self.null), strict=True)]
         return Grid(caption, [*header[:-1], "Alternative", f"p ({self.adjust.title()})" if self.adjust else "p"], rows)
+
+
+@public
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coefficients(Estimates):
+    """The `Estimates` of a regression.
+
+    Attributes:
+        r_squared: The share of the outcome's variance that the predictors explain.
+        r_squared_error: Its standard error, which means little if R² is near 0.
+    """
+
+    r_squared: float
+    r_squared_error: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table as plain JSON values. A number that is not finite becomes None."""
+        return super().to_dict() | plain({"r_squared": self.r_squared, "r_squared_error": self.r_squared_error})
+
+    def _report(self) -> Report:
+        return super()._report()._replace(facts={"R²": f"{self.r_squared:.4f}, SE {self.r_squared_error:.4f}"})
+
+
+def _unless_fixed(df: float, p_value: float) -> list[str]:
+    return ["", ""] if np.isnan(df) and np.isnan(p_value) else [f"{df:.4g}", f"{p_value:.3g}"]
 
 
 def _adjusted(p_value: Any, adjust: str | None) -> Any:

@@ -8,6 +8,10 @@ from mvnjax.engines.arrays import outer, standard_deviations
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.results.scored import Scored
 
+NO_FREE_MAXIMUM = (
+    "A free covariance has no maximum here, because columns are collinear or too few rows observe them together. "
+    "So χ² and the measures that rest on it are NaN. The model's own estimate is a maximum."
+)
 _CLOSE = 0.05  # the RMSEA of a close fit (Browne and Cudeck 1992)
 
 
@@ -99,16 +103,13 @@ def _rmsea(chisq: float, df: int, n: float) -> dict[str, float]:
 
 def measures_as_facts(measures: dict[str, float]) -> dict[str, str]:
     """Lines for a summary."""
-    facts = {
-        "Log-likelihood": f"{measures['logl']:.3f}, with the normalising constant",
-        "AIC, BIC": f"{measures['aic']:.2f}, {measures['bic']:.2f}",
-    }
-    if not measures["df"] or np.isnan(measures["chisq"]):
-        return facts | {"χ²": f"{measures['chisq']:.3f} on {measures['df']} df, so there is no test"}
+    if measures["df"] <= 0 or np.isnan(measures["chisq"]):
+        return {"χ²": f"{measures['chisq']:.3f} on {measures['df']} df, so there is no test"}
     interval = f"90% interval {measures['rmsea.ci.lower']:.3f} to {measures['rmsea.ci.upper']:.3f}"
+    facts = {"χ²": f"{measures['chisq']:.3f} on {measures['df']} df, p = {measures['pvalue']:.3g}"}
+    if "chisq.scaled" in measures:
+        facts["Scaled χ²"] = f"{measures['chisq.scaled']:.3f}, p = {measures['pvalue.scaled']:.3g}"
     return facts | {
-        "χ²": f"{measures['chisq']:.3f} on {measures['df']} df, p = {measures['pvalue']:.3g}",
-        "Scaled χ²": f"{measures['chisq.scaled']:.3f}, p = {measures['pvalue.scaled']:.3g}",
         "CFI, TLI": f"{measures['cfi']:.3f}, {measures['tli']:.3f}",
         "RMSEA": f"{measures['rmsea']:.3f}, {interval}",
         "SRMR": f"{measures['srmr']:.3f}",

@@ -8,6 +8,8 @@ import numpy as np
 
 from mvnjax.data.design import rows_like
 from mvnjax.data.frames import Labelled
+from mvnjax.data.labels import given_or_named
+from mvnjax.data.types import GroupsLike
 from mvnjax.display.plain import plain
 from mvnjax.display.report import Report, Reported
 from mvnjax.display.wording import issue
@@ -16,6 +18,7 @@ from mvnjax.engines.backend import Backend
 from mvnjax.errors import ConvergenceWarning, MVNWarning
 from mvnjax.fitting.driver import measure
 from mvnjax.fitting.estimate import Estimate, from_texts, texts
+from mvnjax.inference.clusters import cluster_numbers, kind_of_error, too_few_clusters
 from mvnjax.inference.definite import repaired
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.patterns.relations import is_collinear
@@ -241,20 +244,23 @@ class Solution(Scored, Stored, Reported):
         """The bare numbers."""
         return MVNParams(self.muhat, self.sigmahat, self.loglik, self.n_iter, self.converged, self.gradient_norm)
 
-    def standard_errors(self, kind: str = "observed") -> StandardErrors:
+    def standard_errors(self, kind: str | None = None, *, cluster: GroupsLike | None = None) -> StandardErrors:
         """Standard errors of the mean, covariance and correlations.
 
         Under a ridge they include the prior. The estimate is then shrunk, and its intervals cover too seldom.
 
         Args:
-            kind: `observed` (valid if cells are missing at random), `expected` (only if they are
+            kind: `observed` (the default; valid if cells are missing at random), `expected` (only if they are
                 missing completely at random), `sandwich` (also for data that are not normal) or `survey`
                 (the sandwich for `weights` that are sampling weights, whatever their scale).
+            cluster: A label for each row of the fitted table, if rows with one label are not independent. The errors
+                are then the sandwich over whole clusters, and need some dozens of those.
         """
-        return self._errors(kind)
+        return self._errors(kind, cluster)
 
-    def _errors(self, kind: str, at_limit: bool = False) -> StandardErrors:
+    def _errors(self, kind: str | None, cluster: Any = None, at_limit: bool = False) -> StandardErrors:
         """Collinear columns give NaN, unless the errors are asked for `at_limit`."""
+        kind = kind_of_error(kind, cluster is not None)
         check_request(kind, self._sample, self._result)
         at_limit = (
             at_limit
@@ -265,9 +271,20 @@ class Solution(Scored, Stored, Reported):
         if not self.converged and not at_limit:
             self._warn("The fit did not converge, so its standard errors cannot be trusted.", ConvergenceWarning)
         with self._backend.running() as engine:
-            slopes = zip(self._parts, self._measured("gradient_norm"), strict=True)
-            parts = [standard_errors(engine, kind, *part, slope, at_limit) for part, slope in slopes]
+            each = zip(self._parts, self._measured("gradient_norm"), self._clusters_by_part(cluster), strict=True)
+            parts = [standard_errors(engine, kind, *part, slope, at_limit, clusters) for part, slope, clusters in each]
         return parts[0] if self.sigmahat.ndim == 2 else stack(parts)
+
+    def _clusters_by_part(self, cluster: Any) -> list[np.ndarray | None]:
+        if cluster is None:
+            return [None] * len(self._parts)
+        sample = self._sample
+        rows = sample.require_rows("cluster=")
+        labels = given_or_named(rows.source if rows.has_names else rows.values, cluster, len(rows.values), "cluster")
+        members = [True] if self.sigmahat.ndim == 2 else [sample.row_classes == g for g in range(sample.n_classes)]
+        found: list[np.ndarray | None] = [cluster_numbers(sample, labels, among) for among in members]
+        issue(max(map(too_few_clusters, found), key=len))
+        return found
 
     def summary(self, se: bool | str = False) -> str:
         """The result as plain text. `se` adds standard errors: True for the observed ones, or their kind."""

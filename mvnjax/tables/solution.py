@@ -8,7 +8,7 @@ import numpy as np
 
 from mvnjax.data.frames import choose_columns
 from mvnjax.data.refill import refill
-from mvnjax.data.types import SameKind, TableLike
+from mvnjax.data.types import GroupsLike, SameKind, TableLike
 from mvnjax.display.report import Report
 from mvnjax.display.wording import issue, named
 from mvnjax.engines.backend import Backend
@@ -18,9 +18,10 @@ from mvnjax.inference.regression import regression
 from mvnjax.likelihood.moments import StudentMoments
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.patterns.relations import THIN
-from mvnjax.results.estimates import Estimates, estimates
+from mvnjax.results.estimates import Coefficients, Estimates, estimates
 from mvnjax.stored.state import public
 from mvnjax.tables.base import Solution
+from mvnjax.tables.correlations import correlation_table
 from mvnjax.tables.outliers import Outliers, doubts
 from mvnjax.tables.standard_errors import SHRUNK, StandardErrors
 from mvnjax.tables.summaries import estimate_report
@@ -63,9 +64,11 @@ class MVNSolution(Solution):
         outcome: Hashable,
         predictors: Sequence[Hashable] | None = None,
         *,
-        kind: str = "observed",
+        kind: str | None = None,
+        cluster: GroupsLike | None = None,
+        standardised: bool = False,
         level: float = 0.95,
-    ) -> Estimates:
+    ) -> Coefficients:
         """The linear regression of one column on others, any of which may have missing cells.
 
         The columns that are in neither role are auxiliary: they help to account for the holes.
@@ -74,10 +77,12 @@ class MVNSolution(Solution):
             outcome: A column.
             predictors: Other columns; all of them by default.
             kind: Of standard error, as in `standard_errors`.
+            cluster: Likewise.
+            standardised: With each column divided by its estimated standard deviation, whose error counts too.
             level: Of the intervals, which are normal ones.
 
         Returns:
-            `Intercept`, and then the predictors.
+            `Intercept`, and then the predictors, with `r_squared`.
         """
         labels = list(self.columns)
         others = [label for label in labels if label != outcome] if predictors is None else predictors
@@ -87,17 +92,33 @@ class MVNSolution(Solution):
             raise ValidationError("A regression needs at least one predictor besides the outcome.")
         if not self.converged and np.linalg.eigvalsh(self.correlation_matrix[np.ix_(x, x)])[0] < THIN:
             raise ValidationError(f"The predictors in {named(names[1:])} are collinear. Leave one of them out.")
-        errors = self._errors(kind, at_limit=True)
+        errors = self._errors(kind, cluster, at_limit=True)
         issue([MVNWarning(SHRUNK)] * errors._is_shrunk)
-        found = regression(self.muhat, errors._sigmahat, errors._root, y, x)
+        values, cov, r_squared, error = regression(self.muhat, errors._sigmahat, errors._root, y, x, standardised)
         is_unseen = not self.ridge and not self.coverage[np.ix_([y, *x], [y, *x])].all()
         if self.converged or is_unseen:  # what has no error then rests on an arbitrary value
-            found[0][np.isnan(np.diagonal(found[1]))] = np.nan
-        table = estimates(f"Regression of {outcome}", ["Intercept", *names[1:]], *found, np.inf, level)
+            values[np.isnan(np.diagonal(cov))] = np.nan
+            r_squared += 0 * error
+        title = f"{'Standardised regression' if standardised else 'Regression'} of {outcome}"
+        table = estimates(title, ["Intercept", *names[1:]], values, cov, np.inf, level)
         df = self.n - len(names)
-        is_plain = self._result.model.is_normal and not self.ridge and kind != "survey"
+        is_plain = self._result.model.is_normal and not self.ridge and kind != "survey" and cluster is None
         is_complete = not self._sample.runs.widths.any()
-        return replace(table, _least_squares=(df, self.n / df)) if is_plain and is_complete and df > 0 else table
+        if is_plain and is_complete and df > 0 and not standardised:
+            table = replace(table, _least_squares=(df, self.n / df))
+        return Coefficients(**vars(table), r_squared=r_squared, r_squared_error=error)
+
+    def correlations(
+        self, *, kind: str | None = None, cluster: GroupsLike | None = None, level: float = 0.95
+    ) -> Estimates:
+        """A row for each pair of columns, named `(a, b)`. Intervals and p-values are from Fisher's z.
+
+        Args:
+            kind: Of standard error, as in `standard_errors`.
+            cluster: Likewise.
+            level: Of the intervals.
+        """
+        return correlation_table(self._observed_correlations(), self._errors(kind, cluster), level)
 
     def outliers(self, data: TableLike | None = None, level: float = 0.01) -> Outliers:
         """The rows that do not fit the bulk of the table, each with its cell that is most at fault.

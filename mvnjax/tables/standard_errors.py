@@ -14,7 +14,7 @@ from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.fitting.estimate import Estimate
 from mvnjax.inference.coordinates import in_units, with_correlations
 from mvnjax.inference.sampling import floats_needed, sampling_spread
-from mvnjax.likelihood.information import WEIGHT_POWERS, check_kind
+from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.patterns.sample import Sample
 from mvnjax.results.estimates import normal_quantile
@@ -106,7 +106,13 @@ class StandardErrors(Stored):
 
 
 def standard_errors(
-    engine: Engine, kind: str, sample: Sample, result: Estimate[NormalModel], slope: float, at_limit: bool
+    engine: Engine,
+    kind: str,
+    sample: Sample,
+    result: Estimate[NormalModel],
+    slope: float,
+    at_limit: bool,
+    clusters: np.ndarray | None,
 ) -> StandardErrors:
     """All NaN if there is no maximum. `slope` is the gradient norm."""
     estimate = result.parameters
@@ -116,7 +122,7 @@ def standard_errors(
         size = mean.size + sample.p * (sample.p + 1) // 2
         return collect(kind, sample.columns, mean, estimate.scatter, np.full((size, 1), np.nan), np.zeros((size, 0)))
     with_limit = replace(model, ridge=max(float(model.ridge), result.limit))
-    root, flat, tails, by_tails = sampling_spread(engine, kind, sample, with_limit, estimate, slope)
+    root, flat, tails, by_tails = sampling_spread(engine, kind, sample, with_limit, estimate, slope, clusters)
     is_shrunk = bool(model.ridge > _SLIGHT_RIDGE * sample.n**0.5)
     of_scatter = replace(collect(kind, sample.columns, mean, estimate.scatter, root, flat), _is_shrunk=is_shrunk)
     if not tails.size:
@@ -129,7 +135,6 @@ def standard_errors(
 
 
 def check_request(kind: str, sample: Sample, result: Estimate) -> None:
-    check_kind(kind)
     if not result.seeks_maximum:
         raise ValidationError("Standard errors need the joint maximum, which DPER is not. Fit with algorithm='em'.")
     if kind in WEIGHT_POWERS:

@@ -5,7 +5,7 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -87,6 +87,14 @@ def write_stacked(table: TableFile, each: Sequence[Fills], file: BinaryIO, suffi
     frame = pd.concat([convert.filled_frame(table, fills, with_footer=False) for fills in each], ignore_index=True)
     for name, numbers in reversed(list(zip(COUNTERS, np.indices((len(each), table.n)) + 1, strict=True))):
         frame.insert(0, unused_name(name, table.source.names), numbers.ravel())
+    return _write(table, frame, file, suffix.lower())
+
+
+def write_extended(table: TableFile, columns: Mapping[str, np.ndarray], file: BinaryIO, suffix: str) -> list[str]:
+    """The table, with more columns of numbers at its right."""
+    frame = convert.filled_frame(table, {}, with_footer=False)
+    for name, numbers in columns.items():
+        frame.insert(frame.shape[1], unused_name(name, table.source.names), numbers)
     return _write(table, frame, file, suffix.lower())
 
 

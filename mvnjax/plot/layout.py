@@ -1,0 +1,183 @@
+"""Where the variables, arrows and labels of a path diagram go. Lengths are inches at the diagram's natural size.
+
+Causes stand left of their effects. The indicators and the last outcomes form one column at the right, and each other
+variable stands level with what it points to.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+LETTER = 0.075  # the width of one
+_ROW = 0.38  # between indicators
+_APART = 1.15  # between other variables of one column
+_GAP = 1.25  # between columns
+_LANE = 0.3  # between covariances
+_CLEAR = 0.1  # between an arrow and a variable that it passes
+_ALONG = np.linspace(0, 1, 41)[:, None]
+
+Pair = tuple[int, int]  # from, to
+
+
+class Nodes(NamedTuple):
+    centers: np.ndarray  # (v, 2)
+    halves: np.ndarray  # (v, 2): of the width and height
+    is_round: np.ndarray
+    is_last: np.ndarray  # in the column at the right
+
+    def edge(self, node: int, towards: np.ndarray) -> np.ndarray:
+        """The point of its outline in that direction."""
+        way = towards - self.centers[node]
+        return self.centers[node] + way / np.linalg.norm(way / self.halves[node], 2 if self.is_round[node] else np.inf)
+
+    def clearance(self, points: np.ndarray) -> np.ndarray:
+        """(points, v): how far each is outside each variable's box."""
+        return np.asarray((abs(points[:, None] - self.centers) - self.halves).max(-1))
+
+
+def place(names: Sequence[str], is_round: np.ndarray, loadings: list[Pair], regressions: list[Pair]) -> Nodes:
+    v = len(names)
+    paths = loadings + regressions
+    columns = _columns(v, paths)
+    sources = {source for source, _ in paths}
+    is_last = np.array([node not in sources and not is_round[node] for node in range(v)])
+    columns[is_last] = columns[~is_last].max(initial=-1) + 1
+    widths = LETTER * np.array([len(name) for name in names]) / 2
+    halves = np.where(
+        is_round[:, None], np.c_[np.maximum(1.2 * widths + 0.14, 0.38), [0.26] * v], np.c_[widths + 0.12, [0.135] * v]
+    )
+    halves[is_last, 0] = halves[is_last, 0].max(initial=0)
+
+    factor_of = {target: source for source, target in reversed(loadings)}
+    last = np.flatnonzero(is_last)
+    heights = np.zeros(v)
+    for above, node in zip(last, last[1:], strict=False):
+        is_alike = factor_of.get(above, -1) == factor_of.get(node)
+        is_crowded = sum(target == node for _, target in paths) > 1
+        heights[node] = heights[above] - _ROW * (
+            2.4 if node not in factor_of else 1.6 if is_crowded or not is_alike else 1
+        )
+    across = np.zeros(v)
+    left = 0.0
+    for column in np.unique(columns[~is_last])[::-1]:
+        members = np.flatnonzero(columns == column)
+        fans = [
+            [to for source, to in loadings if source == node] or [to for source, to in paths if source == node]
+            for node in members
+        ]
+        heights[members] = _spread(np.array([heights[fan].mean() if fan else heights.min() - _APART for fan in fans]))
+        reach = max((abs(heights[fan] - heights[node]).max(initial=0) for node, fan in zip(members, fans, strict=True)))
+        width = halves[members, 0].max()
+        across[members] = min(left, -halves[is_last, 0].max(initial=0)) - max(_GAP, 0.6 * reach) - width
+        left = across[members[0]] - width
+    nodes = Nodes(np.c_[across, heights], halves, is_round, is_last)
+    for node in np.flatnonzero(~is_last):
+        if node not in factor_of.values():
+            _step_aside(nodes, node, paths)
+    return nodes
+
+
+def _columns(v: int, paths: list[Pair]) -> np.ndarray:
+    """The longest chain of arrows into each variable, without those that close a loop."""
+    columns = np.zeros(v, int)
+    is_placed = np.zeros(v, bool)
+    into = np.zeros((v, v), bool)
+    for source, target in paths:
+        into[target, source] = True
+    while not is_placed.all():
+        waiting = np.where(is_placed, np.inf, (into & ~is_placed).sum(1) - 0.5 * into[~is_placed].any(0))
+        node = waiting.argmin()
+        columns[node] = columns[into[node] & is_placed].max(initial=-1) + 1
+        is_placed[node] = True
+    return columns
+
+
+def _spread(wanted: np.ndarray) -> np.ndarray:
+    """The nearest heights that keep the variables of one column apart."""
+    from scipy.optimize import isotonic_regression
+
+    order = np.argsort(-wanted.round(6), kind="stable")
+    steps = _APART * np.arange(len(wanted))
+    return (isotonic_regression(wanted[order] + steps, increasing=False).x - steps)[np.argsort(order)]
+
+
+def _step_aside(nodes: Nodes, node: int, paths: list[Pair]) -> None:
+    """Out of the way of the arrows that pass it, as a mediator stands above the direct path."""
+    lines = [curve(*nodes.centers[list(pair)], 0) for pair in paths if node not in pair]
+    mates = nodes.centers[(nodes.centers[:, 0] == nodes.centers[node, 0]) & (np.arange(len(nodes.centers)) != node), 1]
+    height = nodes.centers[node, 1]
+    for shift in 0, 0.9, -0.9, 1.5, -1.5, 0:
+        nodes.centers[node, 1] = height + shift
+        is_clear = all(nodes.clearance(line)[:, node].min() > 2 * _CLEAR for line in lines)
+        if is_clear and abs(mates - height - shift).min(initial=1) > 0.7:
+            return
+
+
+def curve(start: np.ndarray, end: np.ndarray, bulge: float) -> np.ndarray:
+    """Points of a parabola whose middle lies so far to the left of the straight way."""
+    way = end - start
+    side = np.array([-way[1], way[0]]) / np.linalg.norm(way)
+    return np.asarray(start + _ALONG * way + 4 * _ALONG * (1 - _ALONG) * bulge * side)
+
+
+def route(nodes: Nodes, pair: Pair, least: float = 0.0) -> np.ndarray:
+    """An arrow from outline to outline, bent by at least `least`, and more if it would cross a variable."""
+    source, target = pair
+    end = nodes.centers[target] - [nodes.halves[target, 0] * nodes.is_last[target], 0]
+    others = np.isin(np.arange(len(nodes.centers)), pair, invert=True)
+    tried = []
+    for bulge in (least + step * side for step in np.arange(0, 1.6, 0.15) for side in ((1,) if least else (-1, 1))):
+        rough = curve(nodes.centers[source], end, bulge)
+        tip = end if nodes.is_last[target] else nodes.edge(target, rough[-8])
+        points = curve(nodes.edge(source, rough[7]), tip, 0.8 * bulge)
+        room = nodes.clearance(points)[:, others & ~nodes.is_last].min(initial=1)
+        if room > _CLEAR:
+            return points
+        tried.append((room, points))
+    return max(tried, key=lambda found: found[0])[1]
+
+
+def arcs(nodes: Nodes, pairs: list[Pair], beyond: np.ndarray) -> list[np.ndarray]:
+    """For covariances. In the outer columns they bulge outwards, from so far `beyond` each variable.
+
+    Each takes the innermost lane that is free along its span, the short ones first.
+    """
+    across, heights = nodes.centers.T
+    taken: list[tuple[float, float, float, int]] = []
+    found = {}
+    for pair in sorted(pairs, key=lambda pair: np.ptp(heights[list(pair)])):
+        lower, upper = sorted(pair, key=heights.__getitem__)
+        is_outer = nodes.is_last[lower] or across[lower] == across.min()
+        if across[lower] != across[upper] or not is_outer:
+            found[pair] = route(
+                nodes, pair if nodes.is_last[pair[1]] else pair[::-1], 0.5 if across[lower] != across[upper] else 0.15
+            )
+            continue
+        span = across[lower], heights[lower], heights[upper]
+        busy = {lane for x, low, high, lane in taken if x == span[0] and low < span[2] and high > span[1]}
+        lane = min(set(range(len(busy) + 1)) - busy)
+        taken.append((*span, lane))
+        side = 1 if nodes.is_last[lower] else -1
+        start, end = (
+            nodes.centers[node] + [side * (nodes.halves[node, 0] + beyond[node]), 0] for node in (lower, upper)
+        )
+        reach = side * (0.35 + _LANE * lane) * np.sin(np.pi * _ALONG) ** 1.3
+        found[pair] = start + (1 - np.cos(np.pi * _ALONG)) / 2 * (end - start) + reach * [1, 0]
+    return [found[pair] for pair in pairs]
+
+
+def label_spots(nodes: Nodes, lines: list[np.ndarray], taken: list[np.ndarray]) -> list[np.ndarray]:
+    """For each line in turn, a point near its middle with room for a number, clear of what is `taken` already."""
+    spots = list(taken)
+    half = np.array([2.6 * LETTER, 0.075])
+    for number, line in enumerate(lines):
+        choices = line[8:-6]
+        others = np.concatenate([np.full((1, 2), np.inf), *lines[:number], *lines[number + 1 :]])
+        others = others[(abs(others - choices.mean(0)) < np.ptp(choices, axis=0) + 0.4).all(1)]
+        from_lines = (abs(choices[:, None] - others) / half).max(-1).min(1, initial=1.2)
+        from_labels = (abs(choices[:, None] - np.reshape(spots, (-1, 2))) / half).max(-1).min(1, initial=2.2)
+        from_nodes = nodes.clearance(choices).min(1).clip(max=0.2)
+        off_middle = abs(_ALONG[8:-6, 0] - 0.55)
+        spots.append(choices[(from_lines + 3 * from_labels + 10 * from_nodes - 1.5 * off_middle).argmax()])
+    return spots[len(taken) :]
