@@ -10,6 +10,7 @@ nav:
       - Fitting a table: tables.md
       - Inference: inference.md
       - The command line: cli.md
+  - Factor, path and growth models: sem.md
   - Trials:
       - Repeated measures: repeated.md
       - Dropouts who did worse: dropouts.md
@@ -22,6 +23,7 @@ nav:
   - A model of your own: models.md
   - Tutorials:
       - A whole analysis: tutorials/airquality.ipynb
+      - A questionnaire with holes: tutorials/questionnaire.ipynb
       - The power of a trial: tutorials/power.ipynb
       - A covariance of returns: tutorials/returns.ipynb
       - Classifying rows with holes: tutorials/classes.ipynb

@@ -28,6 +28,7 @@ DOORS = {
     "fit": lambda x, w: converged(mvnjax.fit(x, weights=w)).mean,
     "fit_batch": lambda x, w: converged(mvnjax.fit_batch([x], weights=None if w is None else [w])[0]).mean,
     "mlest with the t": lambda x, w: mvnjax.mlest(x, weights=w, family=mvnjax.StudentT(np.inf)).muhat,
+    "sem": lambda x, w: saturated(x, w).muhat,
     "MissingCovariance": lambda x, w: MissingCovariance().fit(x, sample_weight=w).location_,
     "GaussianImputer": lambda x, w: GaussianImputer().fit(x, sample_weight=w).location_,
 }
@@ -48,6 +49,11 @@ FACTOR_DOORS = {
     "fit_factors": lambda x, w: converged(mvnjax.fit_factors(x, 3, "equal", weights=w)).mean,
 }
 DOORS |= FACTOR_DOORS  # with p − 1 factors the model is the unrestricted one
+
+
+def saturated(x, w):
+    names = " + ".join(f"`{name}`" for name in mvnjax.MVNDesign.from_array(x).columns)
+    return mvnjax.sem(f"{names} ~~ {names}", x, weights=w)
 
 
 def converged(fit):

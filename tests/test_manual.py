@@ -72,6 +72,7 @@ def test_docstring_examples(name, as_a_reader):
 def test_command_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(example_path("airquality"), "air.csv")
+    Path("air.txt").write_text(*blocks(ROOT / "docs/sem.md", "lavaan"))
     lines = [line for page in PAGES for block in blocks(page, "console") for line in block.splitlines()]
     assert lines and [main(shlex.split(line)[2:]) for line in lines] == [0] * len(lines)
 

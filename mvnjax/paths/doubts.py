@@ -1,6 +1,7 @@
 """What to tell the user about a fitted path model."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -32,6 +33,7 @@ def doubts(
         )
     if summit.status != "converged":
         return [*map(MVNWarning, notes), ConvergenceWarning(_why(study, table, coordinates, summit))]
+    notes += _unlinked(study, table, coordinates, summit)
     notes += _improper(study, table, coordinates, summit)
     notes += [NO_FREE_MAXIMUM] * bool(np.isnan(free.loglik))
     return list(map(MVNWarning, notes))
@@ -74,12 +76,30 @@ def _least_determined(study: Study, table: ParameterTable, coordinates: Coordina
     return [table.terms[term].name + study.where(group) for group, term in zip(groups, terms, strict=True)]
 
 
+def _unlinked(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> Iterator[str]:
+    """A strict maximum may have a twin with other signs, if no chain of rows ties a factor's indicators together."""
+    is_linked = study.seen.any(0)
+    if is_linked.all():
+        return
+    for _ in range(study.sample.p.bit_length()):
+        is_linked = is_linked @ is_linked
+    is_assumed = coordinates.form(table).moments(summit.phi).cov.any(0) & ~is_linked
+    if is_assumed.any():
+        apart = compress(study.sample.columns, is_assumed[is_assumed.any(1).argmax()])
+        yield (
+            f"No row links {named(apart)} to the other columns. Only the model ties the two sets together, and the "
+            "sign of a free loading or path between them is arbitrary. Equate or fix such terms, or fit each set alone."
+        )
+
+
 def _improper(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> Iterator[str]:
     """Variances and covariances that no distribution has. Those of auxiliary columns need not be proper."""
     form = table.form()
     own = np.array([name not in table.roles.auxiliary for name in table.roles.variables])
     names = np.array(table.roles.variables, object)[own]
-    residual_covs = form.matrices(form.values(coordinates.theta(summit.phi)))[1] / outer(coordinates.sd)
+    residual_covs = form.matrices(form.values(coordinates.thetas(table, summit.phi[None])[0]))[1] / outer(
+        coordinates.sd
+    )
     remedy = "It is reported as it is. The model may be wrong there, or the rows too few."
     for group, cov in enumerate(residual_covs[:, own][..., own]):
         is_negative = diagonal(cov) < -_ROUNDING

@@ -8,9 +8,10 @@ import numpy as np
 
 from mvnjax.display.report import Grid, number
 from mvnjax.engines import NUMPY
+from mvnjax.engines.types import Bool
 from mvnjax.likelihood.factored import factor
-from mvnjax.paths.coordinates import Coordinates
-from mvnjax.paths.form import Cells, Changes, Solved
+from mvnjax.paths.coordinates import Coordinates, by_intercepts, mean_slopes
+from mvnjax.paths.form import Changes, PathForm, Solved
 from mvnjax.paths.study import Study
 from mvnjax.paths.syntax import Term
 from mvnjax.paths.table import ParameterTable
@@ -46,10 +47,10 @@ class ModificationIndices(NamedRows):
         return Grid(caption, ["", "Fall of χ²", "Expected change"], rows)
 
 
-def modification_indices(
-    study: Study, table: ParameterTable, coordinates: Coordinates, phi: np.ndarray
-) -> ModificationIndices:
+def modification_indices(study: Study, table: ParameterTable, theta: np.ndarray, sd: np.ndarray) -> ModificationIndices:
+    coordinates = Coordinates.around(table, theta, study.center, sd, may_hold=False)
     form = coordinates.form(table)
+    phi = 0 * theta
     problem = study.problem(form)
     slopes = problem.rescaled(problem.scored(phi).slopes)
     scale = problem.columns.scale
@@ -62,12 +63,14 @@ def modification_indices(
         normal = factor(moments.mean[g, None], moments.cov[g])
         information = free_information(normal, group.blocks, "expected")
         shared = root @ in_free_coordinates(Implied(jacobian.mean[g], jacobian.cov[g]), normal.whiten) @ information
+        has_free_level = _has_free_level(table, form, np.asarray(solved.effects[g]), sd, g)
         terms = _candidates(table, g)
         length = _CHUNK_FLOATS // form.p**2
         for part in (terms[at : at + length] for at in range(0, len(terms), length)):
             cells = table.cells(part)
             u, w, t = Solved(*(array[g] for array in solved)).changes(cells, form.p)
-            t = t + _level(table, coordinates, cells, g)
+            # A new path also carries its source's center. Where that changes nothing it would only cost digits.
+            t = t + np.where(cells.is_path & ~has_free_level[cells.target], coordinates.center[cells.source], 0)
             gradient = problem.weight * (t * (u @ slopes.mean[g]) + 2 * (u @ slopes.cov[g] * w).sum(1))
             moves = in_free_coordinates(Changes(u / scale, w / scale, t).written_out(), normal.whiten)
             own = (moves @ information * moves).sum(1)
@@ -79,12 +82,15 @@ def modification_indices(
     return ModificationIndices(tuple(names[row] for row in order), statistic[order], change[order])
 
 
-def _level(table: ParameterTable, coordinates: Coordinates, cells: Cells, group: int) -> np.ndarray:
-    """A new path also carries its source's center, unless the target has an intercept of its own to undo that."""
-    intercepts = table.weights[group, table.form().places[-1]]
-    is_alone = np.count_nonzero(table.weights, (0, 1)) == 1
-    has_own = intercepts[:, is_alone].any(1)
-    return np.where(cells.is_path & ~has_own[cells.target], coordinates.center[cells.source], 0)
+def _has_free_level(
+    table: ParameterTable, form: PathForm, effects: np.ndarray, sd: np.ndarray, group: int
+) -> Bool[np.ndarray, " v"]:
+    """Whether the free intercepts can undo a shift of each variable in one group."""
+    shifts = np.zeros((len(sd), form.p, sd.shape[1]))
+    shifts[group] = effects[: form.p] * sd[group] / sd[group, : form.p, None]
+    shifts = shifts.reshape(-1, sd.shape[1])
+    slopes = mean_slopes(form, np.zeros(len(table.leading)), sd)
+    return np.asarray(abs(slopes @ by_intercepts(table.form(), slopes, shifts) - shifts).max(0) < 1e-10)
 
 
 def _candidates(table: ParameterTable, group: int) -> list[Term]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mvnjax.display.progress import Progress
 from mvnjax.engines import NUMPY
+from mvnjax.errors import ValidationError
 from mvnjax.fitting.driver import climb
 from mvnjax.inference.definite import repaired
 from mvnjax.likelihood.status import Status, status_name
@@ -19,7 +20,9 @@ from mvnjax.structured.form import Implied
 from mvnjax.structured.problem import Theta
 from mvnjax.structured.verdict import judge
 
-_MORE_STARTS = 4
+_STARTS = 6
+_LATER_STEPS = 200  # for each start after the first; of 300 hard small tables with a maximum, none took more
+_SAME = 1e-6  # a difference of log likelihoods
 
 
 class FreeFit(NamedTuple):
@@ -65,24 +68,30 @@ def search(
     study: Study, table: ParameterTable, free: Implied, solver: EM, progress: Progress
 ) -> tuple[Coordinates, Summit]:
     """The first start that leads to a strict maximum, or else the one that gets highest."""
-    tries: list[tuple[Coordinates, Summit]] = []
-    for attempt in range(1 + _MORE_STARTS):
-        coordinates = starting_point(table, free, study.center, np.random.default_rng(attempt) if attempt else None)
-        problem = study.problem(coordinates.form(table))
-        found = climb(NUMPY, problem, solver, progress, Theta(0 * coordinates.origin))
-        summit = judged(problem, found.parameters.vector, solver.tol, found.status, found.n_iter)
-        if summit.status == "converged":
-            return coordinates, summit
-        is_repeated = summit.status == "unidentified" and any(
-            abs(summit.loglik - old.loglik) < 1e-6 for _, old in tries
-        )
-        tries.append((coordinates, summit))
-        if is_repeated or len(table.leading) > study.n_moments:
+    best = _from_one_start(study, table, starting_point(table, free, study.center), solver, progress)
+    shorter = EM(solver.tol, min(solver.max_iter, _LATER_STEPS))
+    for attempt in range(1, _STARTS):
+        if best[1].status == "converged" or len(table.leading) > study.n_moments:
             break
-    return max(
-        tries,
-        key=lambda found: np.nan_to_num(found[1].loglik, nan=-np.inf) + 1e-6 * (found[1].status == "unidentified"),
-    )
+        try:
+            start = starting_point(table, free, study.center, attempt)
+        except ValidationError:  # these paths happen to give no covariance
+            continue
+        found = _from_one_start(study, table, start, shorter, progress)
+        gain = found[1].loglik - best[1].loglik
+        if found[1].status == best[1].status == "unidentified" and abs(gain) < _SAME:
+            break
+        if found[1].status == "converged" or gain > _SAME:
+            best = found
+    return best
+
+
+def _from_one_start(
+    study: Study, table: ParameterTable, start: Coordinates, solver: EM, progress: Progress
+) -> tuple[Coordinates, Summit]:
+    problem = study.problem(start.form(table))
+    found = climb(NUMPY, problem, solver, progress, Theta(0 * start.origin))
+    return start, judged(problem, found.parameters.vector, solver.tol, found.status, found.n_iter)
 
 
 def judged(problem: PathProblem, phi: np.ndarray, tol: float, status: str = "converged", n_iter: int = 0) -> Summit:

@@ -50,7 +50,7 @@ def sem(
         weights: (n,) frequencies, or their column.
         cluster: Each row's cluster, or its column. The errors, scaled tests and bootstrap then allow for them.
         tol: The distance from the maximum at which to stop, in standard deviations.
-        max_iter: The most iterations from each start. A start that fails is followed by up to four others.
+        max_iter: The most iterations. A start that fails is followed by up to five others, with at most 200 each.
         verbose: Show progress on standard error.
 
     Raises:

@@ -112,7 +112,12 @@ class SEMSolution(Scored, Stored, Reported):
     @property
     def params(self) -> np.ndarray:
         """The free parameters as one vector, which `moments` takes."""
-        return self._coordinates.theta(self._summit.phi)
+        return self._theta.copy()
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _theta(self) -> np.ndarray:
+        return self._coordinates.thetas(self._table, self._summit.phi[None])[0]
 
     @property
     def param_names(self) -> tuple[Hashable, ...]:
@@ -179,7 +184,9 @@ class SEMSolution(Scored, Stored, Reported):
                 root, self._products if power == 1 else model_products(self._study, self._form, phi, power)
             )
         values = rows_at(self._table, self.params[None], standardised)[0]
-        errors = delta_errors(self._table, self.params, self._coordinates.turn @ root, standardised)
+        errors = delta_errors(
+            self._table, self.params, self._coordinates.derivative(self._table, phi) @ root, standardised
+        )
         return as_estimates(_TITLES[bool(standardised)], self._table, self.groups, values, errors, level)
 
     def fit_measures(self) -> dict[str, float]:
@@ -233,7 +240,7 @@ class SEMSolution(Scored, Stored, Reported):
     def modification_indices(self) -> ModificationIndices:
         """How far χ² would fall if one fixed or absent term were freed, for normal and independent rows."""
         self._require_maximum("A modification index")
-        return modification_indices(self._study, self._table, self._coordinates, self._summit.phi)
+        return modification_indices(self._study, self._table, self._theta, self._coordinates.sd)
 
     def bootstrap(
         self,
@@ -270,13 +277,18 @@ class SEMSolution(Scored, Stored, Reported):
         normal_quantile(level)
         self._require_maximum("The bootstrap")
         found = resampled(self._study, self._form, self._summit.phi, resamples, seed, progress)
-        rows = rows_at(self._table, self._coordinates.theta(np.vstack([self._summit.phi, found])), standardised)
+        values = rows_at(self._table, self._theta[None], standardised)[0]
+        draws = (
+            rows_at(self._table, self._coordinates.thetas(self._table, found), standardised)
+            if len(found) > 1
+            else found[:0]
+        )
         title = f"{_TITLES[bool(standardised)]} from {len(found):,} of {resamples:,} resamples"
         note = ConvergenceWarning(
             f"{resamples - len(found):,} of the {resamples:,} resamples failed to reach a strict maximum and are left "
             "out, which can make the intervals too narrow. The rows are few for this model."
         )
-        table = percentile_estimates(title, self._table, self.groups, rows[0], rows[1:], level)
+        table = percentile_estimates(title, self._table, self.groups, values, draws, level)
         return table, [note] if len(found) < resamples else []
 
     @np.errstate(all="ignore")

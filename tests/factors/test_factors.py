@@ -16,7 +16,7 @@ from sklearn.decomposition import PCA, FactorAnalysis
 
 from mvnjax import ConvergenceWarning, MVNWarning, ValidationError, fit_factors, mlest, mlest_factors
 from mvnjax.cli import main
-from mvnjax.factors.rotation import promax, varimax
+from mvnjax.factors.rotation import oblimin, promax, varimax
 from mvnjax.sklearn import GaussianImputer, MissingFactorAnalysis, MissingPCA
 
 X = low_rank()
@@ -70,7 +70,7 @@ def test_filled_cells_and_scores_equal_the_dense_formulas():
 @pytest.mark.parametrize("case", reference("rotations")["cases"])
 def test_rotations_equal_rs(case):
     loadings = np.array(case["loadings"])
-    for name, rotate in ("varimax", varimax), ("promax", promax):
+    for name, rotate in ("varimax", varimax), ("promax", promax), ("oblimin", oblimin):
         ours, theirs = loadings @ rotate(loadings), np.array(case[name])
         assert_allclose(np.sort(abs(ours), 1), np.sort(abs(theirs), 1), atol=1e-6)
 
@@ -132,7 +132,7 @@ def test_no_noise_is_no_maximum():
         (lambda: mlest_factors(low_rank(6, 50, 1, 0).repeat(2, 0), 5, "equal"), "at most 4 factors"),
         (lambda: mlest_factors(X, 0), "whole number"),
         (lambda: mlest_factors(X, 2, "full"), "noise must be"),
-        (lambda: mlest_factors(X, 2, rotation="oblimin"), "rotation must be"),
+        (lambda: mlest_factors(X, 2, rotation="geomin"), "rotation must be"),
         (lambda: mlest_factors(X * np.inf, 2), "infinite"),
         (lambda: fit_factors(X, 8), "at most 7"),
         (lambda: GaussianImputer(n_components=2, ridge=1).fit(X), "no ridge"),

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ class Entry:
     has_one_unit: bool = False  # whether all columns must change their units alike
     is_robust: bool = False
     is_pure: bool = False  # it has a status, and no warnings or summary
+    reads_names: bool = False  # it finds the columns v0, v1, … by name, and gives them in that order
 
 
 def table(seed, n=120, p=P):
@@ -177,6 +179,53 @@ def own_model():
     )
 
 
+class ByName:
+    """The last group of a `sem`, with the columns in the order of their names."""
+
+    def __init__(self, fit):
+        self.fit, self.converged, self.loglik, self.warnings = fit, fit.converged, fit.loglik, fit.warnings
+        self.summary, self.to_dict = fit.summary, fit.to_dict
+        self.muhat, self.sigmahat = by_name(fit.columns, fit.muhat, fit.sigmahat)
+
+
+def by_name(columns, mean, cov):
+    order = np.argsort(columns)
+    return np.reshape(mean, (-1, P))[-1][order], np.reshape(cov, (-1, P, P))[-1][order][:, order]
+
+
+def paths(text="f =~ v0 + v2 + v4; g =~ v1 + v3 + v5", copies=1, **options):
+    """With several `copies` of the table, each is a group. Any cluster is a row with its copies."""
+    options |= {"group": "copy"} if copies > 1 else {}
+
+    def frame(x, weights):
+        rows = x if isinstance(x, pd.DataFrame) else pd.DataFrame(x).add_prefix("v")
+        rows = rows.assign(w=1 if weights is None else weights, row=range(len(x)))
+        return pd.concat([rows.assign(copy=number) for number in range(copies)])
+
+    def solve(x, weights=None, **limits):
+        return ByName(mvnjax.sem(text, frame(x, weights), weights="w", **options, **limits))
+
+    def by_command(x, w, _):
+        values = {name: ",".join(np.atleast_1d(value)) for name, value in options.items() if value is not True}
+        flags = [f"--{name}={values[name]}" if name in values else f"--{name}" for name in options]
+        with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()) as output:
+            frame(x, w).to_csv(f"{folder}/t.csv", index=False)
+            Path(folder, "m.txt").write_text(text)
+            assert main(["sem", f"{folder}/t.csv", f"--model={folder}/m.txt", "--weights=w", "--json", *flags]) == 0
+        return by_name(*map(json.loads(output.getvalue()).get, ("columns", "muhat", "sigmahat")))
+
+    def by_fit_model(x, w, solution):
+        fit, rows = solution.fit, frame(x, w)
+        groups = rows["copy"].to_numpy() if copies > 1 else None
+        found = mvnjax.fit_model(
+            fit.moments, 0.9 * fit.params, rows[list(fit.columns)].to_numpy(), weights=rows.w, groups=groups
+        )
+        assert found.converged
+        return by_name(fit.columns, *fit.moments(found.params))
+
+    return Entry(solve, objectives.paths, {"command": by_command}, None, {"fit_model": by_fit_model}, reads_names=True)
+
+
 MODELS = {
     "normal": free(),
     "ridge": free(ridge=4),
@@ -190,10 +239,15 @@ MODELS = {
     "factors": factors(2),
     "varimax": factors(2, rotation="varimax"),
     "promax": factors(2, rotation="promax"),
+    "oblimin": factors(2, rotation="oblimin"),
     "auto factors": factors("auto"),
     "equal noise": factors(2, "equal"),
     "auto components": factors("auto", "equal"),
     "own model": own_model(),
+    "sem": paths(),
+    "sem, growth": paths("f =~ v0 + v2 + v4; g =~ v1 + v3 + v5; v2 + v3 + v4 + v5 ~ 1", growth=True),
+    "sem, groups in clusters": paths(copies=2, equal=["loadings", "intercepts"], cluster="row"),
+    "sem, auxiliary": paths("f =~ v0 + v2 + v4 + v1", auxiliary=["v3", "v5"]),
 }
 
 

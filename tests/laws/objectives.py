@@ -75,6 +75,31 @@ def factors(solution, x):
     return Objective(deviance, np.r_[solution.muhat, loadings.ravel(), noise], k * (k - 1) // 2)
 
 
+def paths(solution, x):
+    """A factor model whose free terms are those that have an error, and whose means are free."""
+    fit, p = solution.fit, x.shape[1]
+    table = fit.estimates()
+    place = {f"v{j}": j for j in range(p)} | {name: p + k for k, name in enumerate(fit.latent)}
+    terms = {
+        tuple((name[0] if fit.groups else name).split()): (value, error > 0)
+        for name, value, error in zip(table.names, table.estimate, table.standard_error, strict=True)
+    }
+    terms = {term: found for term, found in terms.items() if term[1] != "~"}
+    values, is_free = map(np.array, zip(*terms.values(), strict=True))
+
+    def deviance(theta):
+        effects, cov = np.eye(p, len(place)), np.zeros((len(place),) * 2)
+        values[is_free] = theta[p:]
+        for (left, operator, right), value in zip(terms, values, strict=True):
+            if operator == "=~":
+                effects[place[right], place[left]] = value
+            else:
+                cov[place[left], place[right]] = cov[place[right], place[left]] = value
+        return normal_deviance(theta[:p], effects @ cov @ effects.T, x)
+
+    return Objective(deviance, np.r_[solution.muhat, values[is_free]])
+
+
 def curvatures_and_step(objective):
     """The Hessian's eigenvalues, lowest first, and Newton's step among those that are not flat."""
     f, at, n_flat = objective

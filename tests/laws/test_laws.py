@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from catalogue import MODELS, P, of_solution, over_models, table
 from numpy.testing import assert_allclose, assert_array_equal
@@ -40,7 +41,10 @@ def test_units(model, seed):
 def test_order_of_rows_and_columns(model, seed):
     x, rng = table(seed)
     order = rng.permutation(P)
-    assert_same(model.solve(rng.permutation(x)[:, order]), model.solve(x), order)
+    shuffled = rng.permutation(x)[:, order]
+    if model.reads_names:
+        shuffled, order = pd.DataFrame(shuffled, columns=order).add_prefix("v"), slice(None)
+    assert_same(model.solve(shuffled), model.solve(x), order)
 
 
 @seeds

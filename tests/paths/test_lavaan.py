@@ -3,21 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from pupils import CASES, TABLE
-
-import mvnjax
+from pupils import CASES, fitted, key
 
 pytestmark = pytest.mark.filterwarnings("ignore:The predictors' covariance is 0")
-
-
-def fitted(case):
-    options = {name: case[name] for name in ("group", "equal", "growth", "cluster") if name in case}
-    return mvnjax.sem(case["model"], TABLE, **options)
-
-
-def key(name):
-    name, level = name if isinstance(name, tuple) else (*name.split("|"), None)[:2]
-    return " ~~ ".join(sorted(name.split(" ~~ "))), level
 
 
 def in_order(table, names, *figures):
