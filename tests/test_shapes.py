@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 from oracles import staircase, table
+from pupils import TABLE
 from shapes import checking_shapes, misfits
 
 import mvnjax
@@ -21,8 +22,8 @@ def on_numpy():
     mvnjax.fit_batch(np.stack([X, X[::-1]])), mvnjax.fit_batch(np.stack([TALL] * 2))
     mvnjax.multiple_impute(X, 2), mvnjax.little_mcar_test(TALL)
     mvnjax.mlest_factors(WIDE, 2, noise="equal").impute()
-    text = "f =~ `0` + `1` + a*`2` + `3`; f ~ `4`; b := 2*a"
-    for fit in mvnjax.sem(text, WIDE), mvnjax.sem(text, WIDE, np.arange(301) % 2, cluster=np.arange(301) // 7):
+    text = "f =~ a1 + a2 + k*a3 + a4; f ~ x1; twice := 2*k"
+    for fit in mvnjax.sem(text, TABLE), mvnjax.sem(text, TABLE, "site", cluster="class"):
         fit.summary(), fit.modification_indices(), fit.bootstrap(11, standardised=True)
     trial = mvnjax.datasets.trial
     mvnjax.mmrm(data=trial, **TRIAL, covariance="ar1h", group="arm", df="kenward-roger").predict(trial)

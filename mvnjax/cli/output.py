@@ -28,6 +28,7 @@ _FLAGS: dict[str, Any] = {
     r"Take k=": "Take -k ",
     r"replace 0 with NaN": "give --na 0",
     r"\b([Pp]ass|needs) (group|cluster)=": r"\1 --\2",
+    r"fit with each row as its own cluster: .*": "give --se survey.",
     r"out of auxiliary": "out of --auxiliary",
     r"hold nu": "hold --nu",
     r"(with|Use) mlest_factors": r"\1 mvnjax factors",

@@ -39,6 +39,10 @@ def sem(args: Namespace) -> bool:
         raise ValidationError("The model has no latent variable to score. Define one with =~, or leave out --scores.")
     data, is_slow = _columns(file, columns_for(terms, roles, {str(name): name for name in file.names}), args)
     options = {name: getattr(args, name) for name in ("group", "growth", "weights", "cluster")} | limits_of(args)
+    if args.se == "survey" and args.weights is not None:  # so that the tests allow for them too
+        weights = data[args.weights]
+        options["weights"] = weights / weights[weights > 0].mean() if weights.any() else weights
+        options["cluster"] = range(len(weights)) if args.cluster is None else args.cluster
     equal = [kind.strip() for kinds in args.equal for kind in kinds.split(",")]
     fit = mvnjax.sem(model, data, equal=equal, auxiliary=roles.auxiliary, verbose=is_slow, **options)
     notes: list[Any] = [*file.notes, *fit.warnings]

@@ -31,22 +31,22 @@ def kind_of_error(kind: str | None, has_clusters: bool, may_ignore: bool = False
     return kind
 
 
-def cluster_numbers(sample: Sample, labels: np.ndarray, among: np.ndarray | bool = True) -> np.ndarray:
-    """From 0, for the sample's rows. `labels` and `among` are of the user's. A cluster with no value gets none."""
-    is_kept = sample.kept_rows("cluster=") & among
+def cluster_numbers(sample: Sample, labels: np.ndarray) -> tuple[np.ndarray, list[MVNWarning]]:
+    """From 0, for the sample's rows, given the labels of the user's; and a warning if the clusters are few.
+
+    A cluster with no value gets no number. A group's own parameters rest on its own clusters, so those are counted.
+    """
+    is_kept = sample.kept_rows("cluster=")
     is_used = is_kept & ~np.isnan(sample.require_rows("cluster=").values).all(1)
     numbers = np.zeros(len(labels), np.int32)
     numbers[is_used] = encode(labels, "cluster", is_used)[1]
-    if not numbers.any():
-        raise ValidationError("All rows are in one cluster, so no error can be found. Give the clusters within it.")
-    return numbers[is_kept]
-
-
-def too_few_clusters(clusters: np.ndarray | None) -> list[MVNWarning]:
-    if clusters is None or clusters.max() + 1 >= _FEW:
-        return []
-    note = f"With only {clusters.max() + 1} clusters the errors are too small. Take the clusters for groups instead."
-    return [MVNWarning(note)]
+    classes = np.zeros(len(labels), int) if sample.row_classes is None else sample.row_classes
+    count = min(len(np.unique(numbers[is_used & (classes == number)])) for number in np.unique(classes[is_used]))
+    where = " of some group" * (sample.n_classes > 1)
+    if count == 1:
+        raise ValidationError(f"All rows{where} are in one cluster, so no error can be found. Give smaller clusters.")
+    note = MVNWarning(f"The rows{where} are in only {count} clusters, so the errors are too small. Trust no test.")
+    return numbers[is_kept], [note] * (count < _FEW)
 
 
 def summed_scores(

@@ -22,16 +22,21 @@ _SOLVER = EM(tol=1e-6, max_iter=500)  # far finer than the resampling's own erro
 
 
 def resampled(study: Study, form: PathForm, phi: np.ndarray, count: int, seed: int, progress: bool) -> np.ndarray:
-    """The estimates of those resamples that have one, each found from `phi`."""
+    """The estimates of those resamples that have one, each found from `phi`. One that lacks a column has none."""
     sample = study.sample
     job = f"A bootstrap of {count:,} resamples"
     require_memory(2 * count * (len(sample.table.values) + form.places.size * len(form.fixed)), job, "Take fewer.")
     weights = _weightings(study, count, np.random.default_rng(seed))
+    observed = ~np.isnan(sample.table.values)
+    weights = weights[np.all([(weights @ (observed & rows[:, None]) > 0).all(1) for rows in study.members()], 0)]
+    if not len(weights):
+        return np.empty((0, len(phi)))
     batch = Batch.of_weightings(sample.table, weights, sample.n_classes)
-    fits = fit_task(Task(batch, _SOLVER, PathModel.of(form), Theta(np.tile(phi, (count, 1)))), Backend(), progress)
+    task = Task(batch, _SOLVER, PathModel.of(form), Theta(np.tile(phi, (len(weights), 1))))
+    fits = fit_task(task, Backend(), progress)
     found = np.asarray(fits.parameters.vector)
     is_good = np.array(fits.status == Status.converged)
-    for number in np.flatnonzero(is_good & _loses_a_pair(study, weights)):
+    for number in np.flatnonzero(is_good & _loses_a_pair(study, observed, weights)):
         table = sample.table._replace(weights=weights[number])
         resample = Study(Sample(table.select(weights[number] > 0), sample.columns, None, sample.n_classes))
         is_good[number] = judged(resample.problem(form), found[number], _SOLVER.tol).status == "converged"
@@ -39,27 +44,31 @@ def resampled(study: Study, form: PathForm, phi: np.ndarray, count: int, seed: i
 
 
 def _weightings(study: Study, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Clusters are drawn whole, and else rows within each group. A row of weight 3 is three rows."""
+    """Rows or whole clusters are drawn within each group, unless a cluster crosses groups. Weight 3 is three rows."""
     table = study.sample.table
-    weights = (1 if table.weights is None else table.weights) * ~np.isnan(table.values).all(1) * 1.0
+    weights = (1.0 if table.weights is None else table.weights) * ~np.isnan(table.values).all(1)
     if study.clusters is not None:
-        n = study.n_clusters
-        return rng.multinomial(n, np.full(n, 1 / n), count)[:, study.clusters] * weights
+        strata = np.array([np.bincount(study.clusters, weights * rows) > 0 for rows in study.members()])
+        strata = strata if strata.sum() == study.n_clusters else np.ones((1, study.n_clusters))
+        return _drawn(strata * 1.0, count, rng)[:, study.clusters] * weights
     if (weights != weights.round()).any():
         raise ValidationError(
             "The bootstrap takes weights for counts of rows, but some are not whole. For sampling weights, fit with "
             "each row as its own cluster: cluster=range(len(table))."
         )
-    drawn = np.zeros((count, len(weights)))
-    for rows in study.members():
-        total = weights[rows].sum()
-        drawn[:, rows] = rng.multinomial(int(total), weights[rows] / total, count)
+    return _drawn(weights * study.members(), count, rng)
+
+
+def _drawn(strata: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """How often each unit is drawn, where each row of `strata` holds the units' counts in one stratum."""
+    drawn = np.zeros((count, strata.shape[1]))
+    for counts in strata:
+        drawn[:, counts > 0] = rng.multinomial(int(counts.sum()), counts[counts > 0] / counts.sum(), count)
     return drawn
 
 
-def _loses_a_pair(study: Study, weights: np.ndarray) -> np.ndarray:
+def _loses_a_pair(study: Study, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Whether a resample lacks every row that observes some pair of columns, so that it may identify less."""
-    observed = ~np.isnan(study.sample.table.values)
     is_lost = np.zeros(len(weights), bool)
     for rows, seen in zip(study.members(), study.seen, strict=True):
         has_no_complete_row = ~weights[:, rows & observed.all(1)].any(1)

@@ -34,8 +34,8 @@ class LikelihoodRatioTest(Stored, Reported):
 
     def _report(self) -> Report:
         facts = {
-            "χ²": f"{self.statistic:.3f} on {self.df} df, p = {self.p_value:.3g}",
-            "Scaled χ²": f"{self.scaled_statistic:.3f}, p = {self.scaled_p_value:.3g}",
+            "Chi-square": f"{self.statistic:.3f} on {self.df} df, p = {self.p_value:.3g}",
+            "Scaled chi-square": f"{self.scaled_statistic:.3f}, p = {self.scaled_p_value:.3g}",
         }
         return Report(
             "Likelihood ratio test", facts, notes=["With clusters, or data that are not normal, take the scaled test."]

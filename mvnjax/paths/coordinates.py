@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.engines.types import Bool, Float
+from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.paths.form import PathForm
 from mvnjax.paths.table import ParameterTable
 
@@ -39,7 +39,7 @@ class Coordinates(NamedTuple):
         units = form.cells.units(sd).flat[table.leading]
         found = cls(theta, np.diag(units), center, sd, np.zeros(sd.shape, bool))
         centred = found.form(table)
-        intercepts = form.places[-1]
+        intercepts = form.intercepts
         is_held = centred.weights[:, intercepts].any(-1) & ~table.is_free[:, intercepts] & may_hold
         is_held[:, : form.p] = False
         if is_held.any() and (held := found._replace(is_held=is_held))._is_equivalent(table, centred):
@@ -47,13 +47,16 @@ class Coordinates(NamedTuple):
             centred = held.form(table)
         slopes = mean_slopes(centred, 0 * theta, sd)
         together = by_intercepts(form, slopes, slopes) * ~_is_intercept(form)
+        together[abs(together) < 1e-3 * _ROUNDING * abs(slopes).max(0)] = (
+            0  # so that each group keeps to its own parameters
+        )
         return found._replace(turn=units[:, None] * (np.eye(len(theta)) - together))
 
     def form(self, table: ParameterTable) -> PathForm:
         """The model of the centred variables, in φ. Their intercepts are m + Ac − c."""
         form = table.form()
         is_path, _, target, source = form.cells
-        intercepts = form.places[-1]
+        intercepts = form.intercepts
         through = (target == np.arange(len(intercepts))[:, None]) * is_path * self.center[source]
         fixed = np.array(form.values(self.origin))
         weights = table.weights @ self.turn
@@ -100,7 +103,7 @@ def mean_slopes(form: PathForm, theta: np.ndarray, sd: np.ndarray) -> Float[np.n
 
 
 def by_intercepts(
-    form: PathForm, slopes: Float[np.ndarray, "means q"], changes: Float[np.ndarray, "means k"]
+    form: PathForm, slopes: Float[np.ndarray, "means q"], changes: Float[Array, "means k"]
 ) -> Float[np.ndarray, "q k"]:
     """The moves of the intercepts alone that come nearest to these changes of the means. `form` is the table's own."""
     is_intercept = _is_intercept(form)
@@ -112,4 +115,4 @@ def by_intercepts(
 
 def _is_intercept(form: PathForm) -> np.ndarray:
     """Whether each parameter is that and nothing else."""
-    return ~form.weights[:, ~form.cells.is_intercept].any((0, 1))
+    return np.asarray(~form.weights[:, ~form.cells.is_intercept].any((0, 1)))

@@ -11,14 +11,14 @@ from mvnjax.errors import ConvergenceWarning, MVNWarning
 from mvnjax.likelihood.causes import unseen_pairs
 from mvnjax.paths.coordinates import Coordinates
 from mvnjax.paths.roles import uncorrelated_predictors
-from mvnjax.paths.search import FreeFit, Summit
+from mvnjax.paths.search import IMPROPER, FreeFit, Summit, residual_covs
 from mvnjax.paths.study import Study
 from mvnjax.paths.table import ParameterTable
 from mvnjax.results.measures import NO_FREE_MAXIMUM
 
 _FLAT = 1e-6  # a curvature, on the scale of the information's diagonal
 _INVOLVED = 0.01  # of the largest move along a flat direction
-_ROUNDING = 1e-6  # of a standardised variance
+_FAR = 20  # times the range of a factor's fixed loadings
 
 
 def doubts(
@@ -46,6 +46,11 @@ def _why(study: Study, table: ParameterTable, coordinates: Coordinates, summit: 
             "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no "
             "maximum. Drop a column that repeats others, or add rows."
         )
+    if far := _far_loadings(table):
+        return (
+            f"The fit did not converge: the fixed loadings of {named(far, 'factor')} are so far from 0 that rounding "
+            "keeps the data from identifying the model. If they are times, subtract the first from each."
+        )
     loose = listed(_least_determined(study, table, coordinates, summit.hessian))
     if summit.status == "unidentified" or q > study.n_moments:
         count = f" It has {q} free parameters for {study.n_moments} means and covariances." * (q > study.n_moments)
@@ -63,9 +68,19 @@ def _why(study: Study, table: ParameterTable, coordinates: Coordinates, summit: 
     )
 
 
+def _far_loadings(table: ParameterTable) -> list[str]:
+    """The factors whose loadings are all fixed, and differ little beside their size, as calendar years do."""
+    far = []
+    for factor in table.roles.latent:
+        is_loading = [term[:2] == (factor, "=~") for term in table.terms]
+        values = table.fixed[:, is_loading]
+        far += [factor] * bool(0 < _FAR * np.ptp(values) < abs(values).min())
+    return far
+
+
 def _least_determined(study: Study, table: ParameterTable, coordinates: Coordinates, hessian: np.ndarray) -> list[str]:
     """The terms that move along the flat directions of the likelihood, or along the flattest."""
-    sizes = abs(diagonal(hessian))
+    sizes = np.abs(np.diagonal(hessian))
     sizes = np.maximum(sizes, 1e-12 * sizes.max()) ** 0.5
     values, axes = np.linalg.eigh(hessian / outer(sizes))
     flat = axes[:, abs(values) <= max(_FLAT, abs(values).min())] / sizes[:, None]
@@ -78,12 +93,12 @@ def _least_determined(study: Study, table: ParameterTable, coordinates: Coordina
 
 def _unlinked(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> Iterator[str]:
     """A strict maximum may have a twin with other signs, if no chain of rows ties a factor's indicators together."""
-    is_linked = study.seen.any(0)
+    is_linked = np.asarray(study.seen.any(0))
     if is_linked.all():
         return
     for _ in range(study.sample.p.bit_length()):
         is_linked = is_linked @ is_linked
-    is_assumed = coordinates.form(table).moments(summit.phi).cov.any(0) & ~is_linked
+    is_assumed = np.asarray(coordinates.form(table).moments(summit.phi).cov.any(0)) & ~is_linked
     if is_assumed.any():
         apart = compress(study.sample.columns, is_assumed[is_assumed.any(1).argmax()])
         yield (
@@ -93,21 +108,16 @@ def _unlinked(study: Study, table: ParameterTable, coordinates: Coordinates, sum
 
 
 def _improper(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> Iterator[str]:
-    """Variances and covariances that no distribution has. Those of auxiliary columns need not be proper."""
-    form = table.form()
-    own = np.array([name not in table.roles.auxiliary for name in table.roles.variables])
-    names = np.array(table.roles.variables, object)[own]
-    residual_covs = form.matrices(form.values(coordinates.thetas(table, summit.phi[None])[0]))[1] / outer(
-        coordinates.sd
-    )
+    """Variances and covariances that no distribution has."""
+    names = np.array(table.roles.observed + table.roles.latent, object)
     remedy = "It is reported as it is. The model may be wrong there, or the rows too few."
-    for group, cov in enumerate(residual_covs[:, own][..., own]):
-        is_negative = diagonal(cov) < -_ROUNDING
+    for group, cov in enumerate(residual_covs(table, coordinates, summit.phi)):
+        is_negative = diagonal(cov) < -IMPROPER
         if is_negative.any():
             terms = listed(f"{name} ~~ {name}" for name in names[is_negative])
             yield f"Found a negative variance{study.where(group)}: {terms}. {remedy}"
         values, axes = np.linalg.eigh(cov[~is_negative][:, ~is_negative])
-        if values.min(initial=0) < -_ROUNDING:
+        if values.min(initial=0) < -IMPROPER:
             involved = named(names[~is_negative][abs(axes[:, 0]) > 0.1], "variable")
             yield (
                 f"The covariance of {involved}, or of their residuals, is not positive definite{study.where(group)}, "

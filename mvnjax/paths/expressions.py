@@ -72,7 +72,7 @@ def labels_in(expression: Expression) -> list[str]:
 @np.errstate(all="ignore")
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
     """The labels' values may be arrays, and complex."""
-    stack = []
+    stack: list[Any] = []
     for kind, item in expression:
         if kind == "operator":
             right = stack.pop()

@@ -31,7 +31,7 @@ class Cells(NamedTuple):
     def is_variance(self) -> Bool[np.ndarray, " terms"]:
         return self.is_covariance & (self.target == self.source)
 
-    def units(self, sd: Array) -> Array:
+    def units(self, sd: np.ndarray) -> np.ndarray:
         """Of each term, if these are the variables' standard deviations."""
         target = sd[..., self.target]
         source = sd[..., self.source]
@@ -88,6 +88,16 @@ class PathForm(Form):
         mediators = sorted(set(target[is_path].tolist()) & set(source[is_path].tolist()))
         return cls(p, cells, fixed, weights, places, mediators)
 
+    @property
+    def variances(self) -> Int[np.ndarray, " v"]:
+        """The term that is each variable's variance, or its residual's."""
+        return np.diagonal(self.places[self.places.shape[1] :])
+
+    @property
+    def intercepts(self) -> Int[np.ndarray, " v"]:
+        """Likewise."""
+        return self.places[-1]
+
     def values(self, theta: Float[Array, "*B q"]) -> Float[Array, "G *B terms"]:
         fixed, weights = (part.astype(theta.dtype, copy=False) for part in (self.fixed, self.weights))
         moved = dot(theta.reshape(1, -1, theta.shape[-1]), weights.mT)
@@ -129,9 +139,21 @@ class PathForm(Form):
         by_mean = slopes.mean[:, None] @ solved.effects[:, :p]
         by_cov = 2 * slopes.cov @ solved.effects[:, :p]
         by_path = by_mean.mT * solved.mean[:, None] + by_cov.mT @ solved.cov[:, :p]
-        i, j = target[is_path], source[is_path]
+        i = target[is_path]
+        j = source[is_path]
         with_paths = (t[..., None] * by_mean + w[..., :p] @ by_cov)[..., i] * u[..., j]
         with_paths += (u[..., :p] @ by_cov)[..., i] * w[..., j]
         with_paths[:, is_path] = (with_paths[:, is_path] + solved.effects[:, j][..., i] * by_path[:, i][..., j]) / 2
-        half = sum(weights.T @ part @ weights[is_path] for weights, part in zip(self.weights, with_paths, strict=True))
-        return half + half.T
+        half = np.zeros((*t.shape, len(is_path)))
+        half[..., is_path] = with_paths
+        return self.in_parameters(half + half.mT)
+
+    def in_parameters(self, matrices: Float[Array, "G *B terms terms"]) -> Float[Array, "*B q q"]:
+        """The sum of the groups' quadratic forms in their terms."""
+        if len(matrices) == 1:
+            return self.weights[0].T @ matrices[0] @ self.weights[0]
+        total = np.zeros((*matrices.shape[1:-2], *[self.weights.shape[-1]] * 2))
+        for matrix, weights in zip(matrices, self.weights, strict=True):
+            used = np.flatnonzero(weights.any(0))
+            total[..., used[:, None], used] += weights[:, used].T @ matrix @ weights[:, used]
+        return total

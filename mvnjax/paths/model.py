@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mvnjax.engines.types import Array
+from mvnjax.engines.types import Array, Number
 from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
 from mvnjax.paths.form import Changes, PathForm
 from mvnjax.patterns.build import one_class
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.structured.form import Implied
 from mvnjax.structured.model import GroupProblem, StructuredModel
+from mvnjax.structured.problem import Theta
 
 
 class PathModel(StructuredModel):
@@ -26,7 +27,7 @@ class PathModel(StructuredModel):
     @property
     def extra_floats(self) -> int:
         n_groups, n_terms = self.form.fixed.shape
-        return 4 * n_terms**2 + (2 * n_groups + 8) * self.size**2
+        return (4 + 2 * n_groups) * n_terms**2 + 8 * self.size**2
 
     def problem(self, blocks: PatternBlocks, groups: tuple[NormalProblem, ...] = ()) -> "PathProblem":
         """`groups` are those of another problem on the same blocks, if there is one."""
@@ -40,7 +41,7 @@ def free_problems(blocks: PatternBlocks) -> tuple[NormalProblem, ...]:
 
 
 class PathProblem(GroupProblem):
-    """Each term changes Σ by a matrix of rank 2, so a step needs no Jacobian of p²q entries."""
+    """Each group works in its own terms, not in θ. Each changes Σ by rank 2, so a step needs no Jacobian."""
 
     model: PathModel
     groups: tuple[NormalProblem, ...] = ()
@@ -48,18 +49,31 @@ class PathProblem(GroupProblem):
     def group(self, g: Any) -> NormalProblem:
         return self.groups[int(g)]
 
-    def linearised(self, theta: Array) -> tuple[Implied, tuple[Changes, Array]]:
+    def start(self, given: Theta | None, tol: Number) -> Theta:
+        """`paths/start.py` has fitted the means."""
+        assert given is not None
+        return given
+
+    def linearised(self, theta: Array) -> tuple[Implied, Changes]:
         form = self.model.form
         solved = form.solved(form.values(theta))
-        return self.standardised_moments(form.observed(solved)), (solved.changes(form.cells, self.p), form.weights)
+        return self.standardised_moments(form.observed(solved)), solved.changes(form.cells, self.p)
 
-    def scoring(self, derivatives: tuple[Changes, Array], point: Point) -> tuple[Array, Array]:
-        (u, w, t), weights = derivatives
+    def written_out(self, derivatives: Changes) -> Implied:
+        return self.rescaled(derivatives.written_out())
+
+    def scoring(self, derivatives: Changes, point: Point) -> tuple[Array, Array]:
+        u, w, t = derivatives
         whiten = (point.whiten / self.columns.scale[..., None, :]).mT
         u = u @ whiten
         w = w @ whiten
         gradient = ((t[..., None] * point.shift + w @ point.excess) * u).sum(-1)
         crossed = u @ w.mT
         with_means = np.concatenate([w, t[..., None]], -1)
-        fisher = (u @ u.mT) * (with_means @ with_means.mT) + crossed * crossed.mT
-        return gradient @ weights, weights.T @ fisher @ weights
+        return gradient, (u @ u.mT) * (with_means @ with_means.mT) + crossed * crossed.mT
+
+    def total_gradient(self, gradients: Array) -> Array:
+        return np.sum([part @ weights for part, weights in zip(gradients, self.model.form.weights, strict=True)], 0)
+
+    def total_matrix(self, matrices: Array) -> Array:
+        return self.model.form.in_parameters(matrices)

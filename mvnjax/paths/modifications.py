@@ -1,7 +1,7 @@
 """Modification indices: the score test of each term that a model fixes or leaves out (Sörbom 1989)."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations, permutations, product
 
 import numpy as np
@@ -20,7 +20,7 @@ from mvnjax.stored.state import public
 from mvnjax.structured.form import Implied
 from mvnjax.structured.model import free_information, in_free_coordinates
 
-_UNIDENTIFIED = 1e-9  # the share of a term's information that the free parameters leave
+_UNIDENTIFIED = 1e-9  # the share of a term's information that the holes and the free parameters leave
 _CHUNK_FLOATS = 2**22
 
 
@@ -38,13 +38,13 @@ class ModificationIndices(NamedRows):
     names: tuple[Hashable, ...]
     statistic: np.ndarray
     expected_change: np.ndarray
+    _title: str = field(repr=False)
 
-    _title = "Modification indices"
     _figures = ("statistic", "expected_change")
 
     def _grid(self, caption: str = "") -> Grid:
         rows = [[name, f"{statistic:.3f}", number(change)] for name, statistic, change in self._rows()]
-        return Grid(caption, ["", "Fall of χ²", "Expected change"], rows)
+        return Grid(caption, ["", "Fall of chi-square", "Expected change"], rows)
 
 
 def modification_indices(study: Study, table: ParameterTable, theta: np.ndarray, sd: np.ndarray) -> ModificationIndices:
@@ -53,42 +53,49 @@ def modification_indices(study: Study, table: ParameterTable, theta: np.ndarray,
     phi = 0 * theta
     problem = study.problem(form)
     slopes = problem.rescaled(problem.scored(phi).slopes)
-    scale = problem.columns.scale
-    root = NUMPY.cholesky(problem.information(phi, "expected"))[1]
     solved = form.solved(form.values(phi))
-    moments, jacobian = problem.moments(phi), problem.jacobian(phi)
-    names: list[Hashable] = []
-    figures = []
-    for g, group in enumerate(study.groups):
-        normal = factor(moments.mean[g, None], moments.cov[g])
-        information = free_information(normal, group.blocks, "expected")
-        shared = root @ in_free_coordinates(Implied(jacobian.mean[g], jacobian.cov[g]), normal.whiten) @ information
+    normals = [factor(mean[None], cov) for mean, cov in zip(*problem.moments(phi), strict=True)]
+    informations = [
+        free_information(one, group.blocks, "expected") for one, group in zip(normals, study.groups, strict=True)
+    ]
+    # These are summed in φ and not by terms, where a predictor's large mean would cancel too late.
+    free_moves = [
+        in_free_coordinates(Implied(*by_phi), one.whiten)
+        for one, *by_phi in zip(normals, *problem.jacobian(phi), strict=True)
+    ]
+    pushes = [moves @ information for moves, information in zip(free_moves, informations, strict=True)]
+    root = NUMPY.cholesky(np.hstack(pushes) @ np.hstack(free_moves).T)[1]
+
+    def score_tests(g: int, terms: list[Term]) -> np.ndarray:
+        cells = table.cells(terms)
+        u, w, t = Solved(*(array[g] for array in solved)).changes(cells, form.p)
+        # A new path also carries its source's center. Where that changes nothing it would only cost digits.
         has_free_level = _has_free_level(table, form, np.asarray(solved.effects[g]), sd, g)
+        t = t + np.where(cells.is_path & ~has_free_level[cells.target], coordinates.center[cells.source], 0)
+        gradient = problem.weight * (t * (u @ slopes.mean[g]) + 2 * (u @ slopes.cov[g] * w).sum(1))
+        moves = in_free_coordinates(problem.written_out(Changes(u, w, t)), normals[g].whiten)
+        left = (moves @ informations[g] * moves).sum(1) - ((root @ (pushes[g] @ moves.T)) ** 2).sum(0)
+        if_complete = study.groups[g].weight * (moves**2).sum(1)
+        return np.where(left > _UNIDENTIFIED * if_complete, [gradient**2 / left, gradient / left], np.nan)
+
+    names: list[Hashable] = []
+    figures = [np.empty((2, 0))]
+    length = _CHUNK_FLOATS // form.p**2
+    for g in range(len(study.groups)):
         terms = _candidates(table, g)
-        length = _CHUNK_FLOATS // form.p**2
-        for part in (terms[at : at + length] for at in range(0, len(terms), length)):
-            cells = table.cells(part)
-            u, w, t = Solved(*(array[g] for array in solved)).changes(cells, form.p)
-            # A new path also carries its source's center. Where that changes nothing it would only cost digits.
-            t = t + np.where(cells.is_path & ~has_free_level[cells.target], coordinates.center[cells.source], 0)
-            gradient = problem.weight * (t * (u @ slopes.mean[g]) + 2 * (u @ slopes.cov[g] * w).sum(1))
-            moves = in_free_coordinates(Changes(u / scale, w / scale, t).written_out(), normal.whiten)
-            own = (moves @ information * moves).sum(1)
-            left = own - ((moves @ shared.T) ** 2).sum(1)
-            figures.append(np.where(left > _UNIDENTIFIED * own, [gradient**2 / left, gradient / left], np.nan))
         names += [(term.name, study.levels[g]) if study.levels else term.name for term in terms]
-    statistic, change = np.hstack([np.empty((2, 0)), *figures])
+        figures += [score_tests(g, terms[at : at + length]) for at in range(0, len(terms), length)]
+    statistic, change = np.hstack(figures)
     order = np.argsort(-statistic, kind="stable")[: np.isfinite(statistic).sum()]
-    return ModificationIndices(tuple(names[row] for row in order), statistic[order], change[order])
+    title = "Modification indices" + ", which ignore the clusters" * (study.clusters is not None)
+    return ModificationIndices(tuple(names[row] for row in order), statistic[order], change[order], title)
 
 
 def _has_free_level(
     table: ParameterTable, form: PathForm, effects: np.ndarray, sd: np.ndarray, group: int
 ) -> Bool[np.ndarray, " v"]:
     """Whether the free intercepts can undo a shift of each variable in one group."""
-    shifts = np.zeros((len(sd), form.p, sd.shape[1]))
-    shifts[group] = effects[: form.p] * sd[group] / sd[group, : form.p, None]
-    shifts = shifts.reshape(-1, sd.shape[1])
+    shifts = np.kron(np.eye(len(sd))[:, [group]], effects[: form.p] * sd[group] / sd[group, : form.p, None])
     slopes = mean_slopes(form, np.zeros(len(table.leading)), sd)
     return np.asarray(abs(slopes @ by_intercepts(table.form(), slopes, shifts) - shifts).max(0) < 1e-10)
 

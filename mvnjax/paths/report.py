@@ -49,6 +49,11 @@ def report(
         facts |= measures_as_facts(measures)
     notes = [f"Auxiliary columns, whose terms are in estimates(): {', '.join(table.roles.auxiliary)}."]
     notes *= bool(table.roles.auxiliary)
+    if kind == "survey" and (study.clusters is None or abs(sample.n / sample.runs.sizes.sum() - 1) > 0.05):
+        notes.append(
+            "The measures of fit take the weights for frequencies. For sampling weights, scale them to a mean of 1, "
+            "pass cluster=range(len(table)), and take the scaled chi-square."
+        )
     return Report("Structural equation model", facts, list(_grids(study, table, plain, standardised)), notes, warnings)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvnjax.engines.arrays import diagonal
-from mvnjax.engines.types import Float
+from mvnjax.engines.types import Array, Float
 from mvnjax.paths.expressions import with_definitions
 from mvnjax.paths.form import PathForm
 from mvnjax.paths.table import ParameterTable
@@ -66,11 +66,10 @@ def percentile_estimates(
     return replace(found, lower=lower, upper=upper, p_value=p_value)
 
 
-def _standardised(form: PathForm, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def _standardised(form: PathForm, values: np.ndarray, variances: Array) -> np.ndarray:
     """A covariance is over the deviations of the two residuals, and all else over the variables' own."""
     cells = form.cells
-    v = variances.shape[-1]
-    residuals = values[..., np.diagonal(form.places[v:])]
+    residuals = values[..., form.variances]
     of_residuals = cells.units(np.sqrt(residuals * np.sign(residuals.real)))
     units = np.where(cells.is_covariance, of_residuals, cells.units(np.sqrt(variances)))
     return np.where(values == 0, 0, values / np.where(cells.is_variance, variances[..., cells.target], units))

@@ -1,6 +1,7 @@
 """The products of the rows' scores, from which come sandwich errors and the scaled χ²."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mvnjax.inference.sampling import inverse_root
 from mvnjax.likelihood.factored import standardised_normal
 from mvnjax.likelihood.information import information_at, score_products
 from mvnjax.likelihood.tails import Tails
-from mvnjax.paths.form import PathForm
+from mvnjax.paths.form import Changes, PathForm
 from mvnjax.paths.search import FreeFit
 from mvnjax.paths.study import Study
 from mvnjax.patterns.build import Reading, build_blocks
@@ -22,16 +23,17 @@ _FLAT = 1e-7  # of the information per row; a covariance that no row observes ha
 
 def model_products(study: Study, form: PathForm, phi: np.ndarray, power: int = 1) -> np.ndarray:
     """(q, q). `power` is that of the weights, which within clusters are simply added."""
-    moments = form.moments(phi)
+    solved = form.solved(form.values(phi))
+    moments = form.observed(solved)
     moves = [
-        in_free_coordinates(Implied(by_mean, by_cov), NUMPY.cholesky(cov)[1])
-        for cov, by_mean, by_cov in zip(moments.cov, *form.jacobian(phi), strict=True)
+        in_free_coordinates(Changes(*changes).written_out(), NUMPY.cholesky(cov)[1])
+        for cov, *changes in zip(moments.cov, *solved.changes(form.cells, form.p), strict=True)
     ]
-    pairs = zip(moves, _by_group(study, moments, power), strict=True)
+    parts = zip(moves, _by_group(study, moments, power), form.weights, strict=True)
     if study.clusters is None:
-        return np.sum([move @ products @ move.T for move, products in pairs], 0)
-    scores = np.sum([move @ scores for move, scores in pairs], 0)
-    return scores @ scores.T
+        return np.asarray(form.in_parameters(np.array([move @ products @ move.T for move, products, _ in parts])))
+    scores = reduce(np.add, (weights.T @ (move @ scores) for move, scores, weights in parts))
+    return np.asarray(scores @ scores.T)
 
 
 def free_trace(study: Study, free: FreeFit) -> float:

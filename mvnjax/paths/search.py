@@ -1,13 +1,18 @@
 """Finding a path model's maximum, and judging it."""
 
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mvnjax.display.progress import Progress
 from mvnjax.engines import NUMPY
+from mvnjax.engines.arrays import outer
 from mvnjax.errors import ValidationError
 from mvnjax.fitting.driver import climb
+from mvnjax.fitting.estimate import Estimate
 from mvnjax.inference.definite import repaired
 from mvnjax.likelihood.status import Status, status_name
 from mvnjax.paths.coordinates import Coordinates
@@ -20,7 +25,10 @@ from mvnjax.structured.form import Implied
 from mvnjax.structured.problem import Theta
 from mvnjax.structured.verdict import judge
 
+IMPROPER = 1e-6  # a standardised variance further below 0 is no rounding
+
 _STARTS = 6
+_POOR = 0.1  # an RMSEA from which a model may well have several maxima
 _LATER_STEPS = 200  # for each start after the first; of 300 hard small tables with a maximum, none took more
 _SAME = 1e-6  # a difference of log likelihoods
 
@@ -65,33 +73,94 @@ def starting_moments(study: Study, free: FreeFit) -> Implied:
 
 
 def search(
-    study: Study, table: ParameterTable, free: Implied, solver: EM, progress: Progress
-) -> tuple[Coordinates, Summit]:
-    """The first start that leads to a strict maximum, or else the one that gets highest."""
-    best = _from_one_start(study, table, starting_point(table, free, study.center), solver, progress)
+    study: Study, table: ParameterTable, free: FreeFit, solver: EM, progress: Progress
+) -> tuple[ParameterTable, Coordinates, Summit]:
+    """The best end of several starts. The table comes back with any auxiliary covariance that no row observes fixed."""
+    moments = starting_moments(study, free)
     shorter = EM(solver.tol, min(solver.max_iter, _LATER_STEPS))
-    for attempt in range(1, _STARTS):
-        if best[1].status == "converged" or len(table.leading) > study.n_moments:
-            break
-        try:
-            start = starting_point(table, free, study.center, attempt)
-        except ValidationError:  # these paths happen to give no covariance
-            continue
-        found = _from_one_start(study, table, start, shorter, progress)
-        gain = found[1].loglik - best[1].loglik
-        if found[1].status == best[1].status == "unidentified" and abs(gain) < _SAME:
-            break
-        if found[1].status == "converged" or gain > _SAME:
-            best = found
-    return best
+
+    def climbed(attempt: int) -> _End:
+        start = starting_point(table, moments, study.center, attempt)
+        problem = study.problem(start.form(table))
+        found = climb(NUMPY, problem, shorter if attempt else solver, progress, Theta(0 * start.origin))
+        return _End(table, start, problem, found, solver.tol)
+
+    best = climbed(0)
+    if (is_unseen := _unseen_auxiliaries(study, table)).any():
+        table = table.fixing(is_unseen, best.theta)  # a value that keeps the covariance positive definite
+        best = climbed(0)
+    spare = study.n_moments - len(table.leading)
+    misfit = 2 * (free.loglik - best.loglik) - spare
+    is_poor = misfit > _POOR**2 * study.sample.n * spare / len(study.groups) + _SAME
+    if spare >= 0 and (is_poor or not best.is_proper or not best.has_converged):
+        for attempt in range(1, _STARTS):
+            with suppress(ValidationError):  # its paths happen to give no covariance
+                found = climbed(attempt)
+                if (
+                    best.summit.status == "unidentified"
+                    and abs(found.loglik - best.loglik) < _SAME
+                    and not found.has_converged
+                ):
+                    break
+                best = found if found.is_better_than(best) else best
+    return table, best.start, best.summit
 
 
-def _from_one_start(
-    study: Study, table: ParameterTable, start: Coordinates, solver: EM, progress: Progress
-) -> tuple[Coordinates, Summit]:
-    problem = study.problem(start.form(table))
-    found = climb(NUMPY, problem, solver, progress, Theta(0 * start.origin))
-    return start, judged(problem, found.parameters.vector, solver.tol, found.status, found.n_iter)
+@dataclass
+class _End:
+    """Where one start has led. It is judged only if that is asked for, since the information is costly."""
+
+    table: ParameterTable
+    start: Coordinates
+    problem: PathProblem
+    found: Estimate
+    tol: float
+
+    @property
+    def loglik(self) -> float:
+        return float(self.found.trace[-1])
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.start.thetas(self.table, self.found.parameters.vector[None])[0]
+
+    @cached_property
+    def summit(self) -> Summit:
+        return judged(self.problem, self.found.parameters.vector, self.tol, self.found.status, self.found.n_iter)
+
+    @property
+    def has_converged(self) -> bool:
+        return self.found.status == "converged" and self.summit.status == "converged"
+
+    @property
+    def is_proper(self) -> bool:
+        covs = residual_covs(self.table, self.start, self.found.parameters.vector)
+        return bool(np.isfinite(covs).all() and np.linalg.eigvalsh(covs).min() > -IMPROPER)
+
+    def is_better_than(self, other: "_End") -> bool:
+        """A strict maximum beats any other end, and the higher beats the lower, unless it alone is improper."""
+        is_higher = self.loglik > other.loglik + _SAME
+        if not other.has_converged:
+            return is_higher or self.has_converged
+        return is_higher and (self.is_proper or not other.is_proper) and self.has_converged
+
+
+def residual_covs(table: ParameterTable, coordinates: Coordinates, phi: np.ndarray) -> np.ndarray:
+    """Each group's S in rough standard deviations, without the auxiliary columns, whose part need not be proper."""
+    form = coordinates.form(table)
+    is_own = np.array([name not in table.roles.auxiliary for name in table.roles.variables])
+    return np.asarray(form.matrices(form.values(phi))[1] / outer(coordinates.sd))[:, is_own][..., is_own]
+
+
+def _unseen_auxiliaries(study: Study, table: ParameterTable) -> np.ndarray:
+    """Which parameters are covariances of an auxiliary column that no row observes."""
+    if not table.roles.auxiliary:
+        return np.zeros(len(table.leading), bool)
+    cells = table.cells(table.terms)
+    is_auxiliary = np.array([term.left in table.roles.auxiliary for term in table.terms])
+    is_unseen = np.zeros(table.fixed.shape, bool)
+    is_unseen[:, is_auxiliary] = ~study.seen[:, cells.target[is_auxiliary], cells.source[is_auxiliary]]
+    return is_unseen.flat[table.leading]
 
 
 def judged(problem: PathProblem, phi: np.ndarray, tol: float, status: str = "converged", n_iter: int = 0) -> Summit:

@@ -1,17 +1,17 @@
 """`sem`: a factor, path or growth model in lavaan's syntax, for a table with holes."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 from mvnjax.data.labels import names_a_column
 from mvnjax.data.types import GroupsLike, TableLike, WeightsLike
 from mvnjax.display.progress import Progress
 from mvnjax.display.wording import issue
 from mvnjax.engines.backend import Backend
-from mvnjax.inference.clusters import too_few_clusters
 from mvnjax.inference.sampling import floats_needed
 from mvnjax.paths.doubts import doubts
 from mvnjax.paths.roles import Roles
-from mvnjax.paths.search import fit_free, search, starting_moments
+from mvnjax.paths.search import fit_free, search
 from mvnjax.paths.solution import SEMSolution
 from mvnjax.paths.study import Study, as_table, columns_for
 from mvnjax.paths.syntax import parse
@@ -50,7 +50,7 @@ def sem(
         weights: (n,) frequencies, or their column.
         cluster: Each row's cluster, or its column. The errors, scaled tests and bootstrap then allow for them.
         tol: The distance from the maximum at which to stop, in standard deviations.
-        max_iter: The most iterations. A start that fails is followed by up to five others, with at most 200 each.
+        max_iter: The most iterations. If the fit fails, or is poor or improper, five more starts get up to 200 each.
         verbose: Show progress on standard error.
 
     Raises:
@@ -75,13 +75,12 @@ def sem(
         table = tabulate(syntax, roles, study.sample.n_classes, equal, growth)
         study.check_groups()
         free = fit_free(study, progress)
-        coordinates, summit = search(study, table, starting_moments(study, free), solver, progress)
+        table, coordinates, summit = search(study, table, free, solver, progress)
         if summit.loglik > free.loglik + 1e-6:  # the free likelihood has several maxima
             free = fit_free(study, progress, coordinates.form(table).moments(summit.phi))
         notes = [
             *study.sample.notes,
-            *too_few_clusters(study.clusters),
             *doubts(study, table, coordinates, summit, free),
         ]
-    group_column = group if names_a_column(group) else None
+    group_column: Any = group if names_a_column(group) else None
     return SEMSolution(study, table, coordinates, summit, free, group_column, issue(notes))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mvnjax.data.checks import is_count
-from mvnjax.data.design import rows_like, table_of
-from mvnjax.data.frames import is_pandas
+from mvnjax.data.design import MVNDesign, rows_like, table_of
+from mvnjax.data.frames import collected, column_labels, is_pandas
 from mvnjax.data.types import GroupsLike, SameKind, TableLike
 from mvnjax.display.plain import plain
 from mvnjax.display.report import Report, Reported
-from mvnjax.display.wording import issue
+from mvnjax.display.wording import issue, listed
 from mvnjax.engines import NUMPY
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
@@ -30,7 +30,7 @@ from mvnjax.paths.reported import as_estimates, delta_errors, percentile_estimat
 from mvnjax.paths.sandwich import free_trace, model_products
 from mvnjax.paths.scores import group_numbers, latent_scores
 from mvnjax.paths.search import FreeFit, Summit
-from mvnjax.paths.study import Study, as_table
+from mvnjax.paths.study import Study
 from mvnjax.paths.table import ParameterTable
 from mvnjax.results.estimates import Estimates, normal_quantile
 from mvnjax.results.measures import Reference, chi_square_tail, fit_measures, srmr
@@ -253,7 +253,7 @@ class SEMSolution(Scored, Stored, Reported):
     ) -> Estimates:
         """`estimates` with the bootstrap's errors and percentile intervals, and p-values that agree with those.
 
-        Rows are drawn within each group, or with `cluster` whole clusters are. A resample with no maximum is left
+        Rows, or with `cluster` whole clusters, are drawn within each group. A resample with no maximum is left
         out, and a warning counts those.
 
         Args:
@@ -289,31 +289,35 @@ class SEMSolution(Scored, Stored, Reported):
             "out, which can make the intervals too narrow. The rows are few for this model."
         )
         table = percentile_estimates(title, self._table, self.groups, values, draws, level)
-        return table, [note] if len(found) < resamples else []
+        notes: list[MVNWarning] = [note] * (len(found) < resamples)
+        if len(draws) and (undefined := [str(table.names[row]) for row in np.flatnonzero(np.isnan(draws).any(0))]):
+            notes.append(MVNWarning(f"Some resamples give no value for {listed(undefined)}, so its interval is NaN."))
+        return table, notes
 
     @np.errstate(all="ignore")
     def scores(self, data: TableLike | None = None, group: GroupsLike | None = None) -> SameKind:
         """Each row's expected latent variables given its observed cells: (n, k), or a frame for a pandas table.
 
         Args:
-            data: New rows, with the model's columns. None is the fitted table.
+            data: New rows, laid out like the fitted table; or an array of `columns`, if that had names. None is the
+                fitted table.
             group: Their groups, if the fit has groups and did not take them from a column of the same name.
         """
         if not self.latent:
             raise ValidationError("The model has no latent variable to score. Define one with =~.")
         if not self.converged:
             issue([ConvergenceWarning("The fit did not converge, so its scores cannot be trusted.")])
+        if data is None and group is not None:
+            raise ValidationError("group= is for new rows. Give those as data, or leave it out.")
         sample = self._study.sample
         rows = sample.require_rows("Scoring")
         classes = sample.row_classes
         own = self.columns[: len(self._table.roles.observed)]
         if data is not None:
-            data = as_table(data)[0]
-            rows = (
-                rows_like(data, own, by_name=True)
-                if rows.has_names
-                else rows_like(table_of(data, own).values, own, False)
-            )
+            data = collected(data)
+            is_named = rows.has_names and (isinstance(data, MVNDesign) or column_labels(data) is not None)
+            chosen = data if rows.has_names else table_of(data, self.columns).values
+            rows = rows_like(chosen, own if is_named else self.columns, is_named)
             classes = group_numbers(data, self._group_column if group is None else group, len(rows.values), self.groups)
         scores = latent_scores(self._table, self.params, rows.values[:, : len(own)], classes)
         return type(rows.source)(scores, rows.source.index, list(self.latent)) if is_pandas(rows.source) else scores

@@ -10,7 +10,7 @@ from mvnjax.data.checks import check_fittable
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import collected, column_labels
 from mvnjax.data.labels import encode, given_or_named
-from mvnjax.display.wording import listed, named, quoted
+from mvnjax.display.wording import counted, listed, named, quoted
 from mvnjax.engines import NUMPY
 from mvnjax.errors import ValidationError
 from mvnjax.inference.clusters import cluster_numbers
@@ -45,7 +45,10 @@ class Study:
         sample = Sample.of_rows(rows, weights, classes, len(levels) or 1)
         values = sample.table.values
         sample.table = sample.table._replace(offset=-np.nanmean(values, 0))
-        clusters = None if cluster is None else cluster_numbers(sample, given_or_named(data, cluster, n, "cluster"))
+        if cluster is None:
+            return cls(sample, levels)
+        clusters, notes = cluster_numbers(sample, given_or_named(data, cluster, n, "cluster"))
+        sample.notes += notes
         return cls(sample, levels, clusters)
 
     def state(self) -> State:
@@ -57,11 +60,17 @@ class Study:
 
     def check_groups(self) -> None:
         for level, rows in zip(self.levels, self.members(), strict=False):
+            if rows.sum() < 2:
+                raise ValidationError(
+                    f"Group {quoted(level)} has {counted(rows.sum(), 'row')} with a weight, which is too few. "
+                    f"Correct that label, or drop the group. The groups are {listed(map(quoted, self.levels))}."
+                )
             check_fittable(self.sample.table.values[rows], self.sample.columns, f" in group {quoted(level)}")
 
     def check_same(self, other: "Study") -> None:
         """As far as sums can tell, since the rows and columns may be in another order."""
-        ours, theirs = self.sample.columns, other.sample.columns
+        ours = self.sample.columns
+        theirs = other.sample.columns
         if odd := [label for label in ours + theirs if label not in ours or label not in theirs]:
             raise ValidationError(
                 f"Only one of the fits has {named(odd)}, so their likelihoods cannot be compared. Keep each column "

@@ -147,6 +147,8 @@ def _entry(statement: Statement) -> Modifier:
     token = statement.ahead()
     if (token.is_name or token.kind == "string") and statement.sign_ahead(1) != "(":
         statement.take()
+        if token.kind == "name" and token.text in ("Inf", "NaN", "NULL", "TRUE", "FALSE"):
+            raise mistake(token.line, f"{token.text} is no label in R. Write a finite number, or NA to free a term.")
         return ("value", math.nan) if token[:2] == ("name", "NA") else ("label", token.text)
     expression = read_power(statement)
     while statement.take_if("/"):

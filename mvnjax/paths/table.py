@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvnjax.display.wording import counted, listed
-from mvnjax.engines.types import Float, Int
+from mvnjax.engines.types import Bool, Float, Int
 from mvnjax.errors import ValidationError
 from mvnjax.paths.expressions import Expression, evaluate, with_definitions
 from mvnjax.paths.form import Cells, PathForm
@@ -48,7 +48,7 @@ class ParameterTable(NamedTuple):
 
     @classmethod
     def from_state(cls, state: State) -> "ParameterTable":
-        return cls(**state | {"roles": Roles(**state["roles"]), "terms": [Term(**term) for term in state["terms"]]})
+        return cls(**state)._replace(roles=Roles(**state["roles"]), terms=[Term(**term) for term in state["terms"]])
 
     @property
     def is_free(self) -> np.ndarray:
@@ -67,6 +67,14 @@ class ParameterTable(NamedTuple):
         target = np.array([number[name] for name in lefts])
         source = np.array([number[right or left] for left, right in zip(lefts, rights, strict=True)])
         return Cells(np.array(operators) == "~", np.array(operators) == "~1", target, source)
+
+    def fixing(self, is_lost: Bool[np.ndarray, " q"], theta: np.ndarray) -> "ParameterTable":
+        """With some parameters fixed at these values, and the others starting there."""
+        fixed = self.fixed + self.weights @ (theta * is_lost)
+        starts = self.fixed + self.weights @ theta
+        return self._replace(
+            fixed=fixed, weights=self.weights[..., ~is_lost], leading=self.leading[~is_lost], starts=starts
+        )
 
     def form(self) -> PathForm:
         return PathForm.of(len(self.roles.columns), self.cells(self.terms), self.fixed, self.weights)
@@ -111,15 +119,24 @@ def tabulate(
             values.flat[row] = modifiers.get("value", default)
             if "label" in modifiers:
                 labels.setdefault(modifiers["label"], []).append(row)
-            if is_equal and (not group or np.isnan(values.flat[row])):
-                ties.setdefault(number, []).append(row)
-    fixed, weights, leading = _tied(values.ravel(), {**ties, **labels}, terms)
-    table = ParameterTable(roles, terms, fixed, weights, leading, starts, labels, syntax.definitions)
+        if is_equal and len(set(values[:, number][~np.isnan(values[:, number])])) < 2:
+            ties[number] = list(range(number, values.size, len(terms)))
+    fixed, weights, leading = _tied(values.ravel(), [*ties.items(), *labels.items()], terms)
+    table = ParameterTable(
+        roles,
+        terms,
+        fixed.reshape(values.shape),
+        weights.reshape(*values.shape, len(leading)),
+        leading,
+        starts,
+        labels,
+        syntax.definitions,
+    )
     for constraint, line in syntax.constraints:
         table = _constrained(table, constraint, line)
     if not len(table.leading):
         raise ValidationError("The model fixes every parameter, so there is nothing to estimate. Free one with NA*.")
-    return table._replace(fixed=table.fixed.reshape(values.shape), weights=table.weights.reshape(*values.shape, -1))
+    return table
 
 
 def _is_covariance(term: Term) -> bool:
@@ -144,10 +161,10 @@ def _modifiers_by_group(term: Term, n_groups: int) -> list[dict[str, Any]]:
     return found
 
 
-def _tied(values: np.ndarray, ties: dict[Hashable, list[int]], terms: list[Term]) -> tuple[np.ndarray, ...]:
+def _tied(values: np.ndarray, ties: list[tuple[Hashable, list[int]]], terms: list[Term]) -> tuple[np.ndarray, ...]:
     """Equal rows share a parameter. If one of them is fixed, all are."""
     first = np.arange(len(values))
-    for label, rows in ties.items():
+    for label, rows in ties:
         rows.sort()
         given = {values[row]: terms[row % len(terms)] for row in rows if not math.isnan(values[row])}
         if len(given) > 1:
@@ -167,9 +184,10 @@ def _tied(values: np.ndarray, ties: dict[Hashable, list[int]], terms: list[Term]
 
 
 def _constrained(table: ParameterTable, constraint: Expression, line: int) -> ParameterTable:
-    """With one parameter fewer, which the linear constraint gives in terms of the others. The rows have one axis."""
+    """With one parameter fewer, which the linear constraint gives in terms of the others."""
     rows = [rows[0] for rows in table.labels.values()]
-    fixed, weights = table.fixed, table.weights
+    fixed = table.fixed.ravel()
+    weights = table.weights.reshape(len(fixed), len(table.leading))
 
     def at(values: np.ndarray) -> Any:
         return evaluate(constraint, with_definitions(dict(zip(table.labels, values, strict=True)), table.definitions))
@@ -187,6 +205,8 @@ def _constrained(table: ParameterTable, constraint: Expression, line: int) -> Pa
             raise mistake(line, "The constraint contradicts the fixed values or the other constraints. Remove one.")
         return table
     lost = len(slopes) - 1 - abs(slopes[::-1]).argmax()
-    through = weights[:, lost] / slopes[lost]
-    weights = np.delete(weights - np.outer(through, slopes), lost, 1)
-    return table._replace(fixed=fixed - through * constant, weights=weights, leading=np.delete(table.leading, lost))
+    through = table.weights[..., lost] / slopes[lost]
+    weights = np.delete(table.weights - through[..., None] * slopes, lost, -1)
+    return table._replace(
+        fixed=table.fixed - through * constant, weights=weights, leading=np.delete(table.leading, lost)
+    )

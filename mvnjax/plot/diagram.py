@@ -116,7 +116,11 @@ def diagram_of(solution: SEMSolution, standardised: bool = True, group: int = 0)
 
 def _written(value: float, standardised: bool, is_free: bool) -> str:
     is_plain = standardised or (is_free and 0.1 <= abs(value) < 100)
-    return (f"{value:z.2f}" if is_plain else f"{value:.{2 if is_free and abs(value) < 1 else 3}g}").replace("-", "−")
+    return (
+        (f"{value:z.2f}" if is_plain else f"{value:.{2 if is_free and abs(value) < 1 else 3}g}")
+        .replace("-", "−")
+        .replace("nan", "n/a")
+    )
 
 
 def _variance(nodes: Nodes, node: int, arrows: list[Arrow], is_loop: bool, is_fixed: bool, text: str) -> Arrow:
@@ -140,25 +144,29 @@ def _draw(diagram: Diagram, ax: "Axes", title: str) -> None:
     (left, bottom), (right, top) = diagram.corners()
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     ax.set_axis_off()
-    room = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+    room = np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
     scale = min(1.2 * (room / diagram.size()).min(), 1.0)
     ink: dict[str, Any] = {"color": "black", "linewidth": 0.8 * scale}
     letters: dict[str, Any] = {"ha": "center", "va": "center", "parse_math": False, "zorder": 4}
+
+    def write(spot: Any, text: str, size: float, **more: Any) -> None:
+        ax.text(spot[0], spot[1], text, fontsize=size * _POINTS * scale, **letters, **more)
+
     ax.set_title(title, fontsize=11, parse_math=False)
     for node, (name, center, half, is_round) in enumerate(zip(diagram.names, *diagram.nodes[:3], strict=True)):
         shape = Ellipse(center, *2 * half) if is_round else Rectangle(center - half, *2 * half)
         shape.set(facecolor="white", edgecolor="black", linewidth=scale, zorder=3)
         ax.add_patch(shape)
         lift = np.array([0, 0.07 * (node in diagram.means)])
-        ax.text(*center + lift, s=name, fontsize=_POINTS * scale, **letters)
+        write(center + lift, name, 1)
         if node in diagram.means:
-            ax.text(*center - 1.4 * lift, s=f"[{diagram.means[node]}]", fontsize=0.8 * _POINTS * scale, **letters)
+            write(center - 1.4 * lift, f"[{diagram.means[node]}]", 0.8)
     for points, has_two_heads, is_fixed, text, spot in diagram.arrows:
         ax.plot(*points.T, linestyle=(0, (4, 2.5)) if is_fixed else "-", **ink)
         for end in [points, points[::-1]][: 1 + has_two_heads]:
             ax.add_patch(Polygon(_head(end), color="black", linewidth=0, zorder=3))
-        box = {"facecolor": "white", "edgecolor": "none", "pad": scale}
-        ax.text(*np.asarray(spot), s=text, fontsize=0.85 * _POINTS * scale, bbox=box, **letters)
+        box = {"facecolor": "white", "edgecolor": "none", "pad": (2.2 if is_fixed else 1) * scale}
+        write(spot, text, 0.85, bbox=box)
 
 
 def _head(points: np.ndarray) -> np.ndarray:

@@ -4,7 +4,9 @@ Causes stand left of their effects. The indicators and the last outcomes form on
 variable stands level with what it points to.
 """
 
+from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,45 +39,49 @@ class Nodes(NamedTuple):
 
 
 def place(names: Sequence[str], is_round: np.ndarray, loadings: list[Pair], regressions: list[Pair]) -> Nodes:
-    v = len(names)
     paths = loadings + regressions
-    columns = _columns(v, paths)
-    sources = {source for source, _ in paths}
-    is_last = np.array([node not in sources and not is_round[node] for node in range(v)])
-    columns[is_last] = columns[~is_last].max(initial=-1) + 1
+    is_last = ~is_round & np.isin(range(len(names)), [source for source, _ in paths], invert=True)
     widths = LETTER * np.array([len(name) for name in names]) / 2
-    halves = np.where(
-        is_round[:, None], np.c_[np.maximum(1.2 * widths + 0.14, 0.38), [0.26] * v], np.c_[widths + 0.12, [0.135] * v]
-    )
-    halves[is_last, 0] = halves[is_last, 0].max(initial=0)
-
-    factor_of = {target: source for source, target in reversed(loadings)}
-    last = np.flatnonzero(is_last)
-    heights = np.zeros(v)
-    for above, node in zip(last, last[1:], strict=False):
-        is_alike = factor_of.get(above, -1) == factor_of.get(node)
-        is_crowded = sum(target == node for _, target in paths) > 1
-        heights[node] = heights[above] - _ROW * (
-            2.4 if node not in factor_of else 1.6 if is_crowded or not is_alike else 1
-        )
-    across = np.zeros(v)
-    left = 0.0
-    for column in np.unique(columns[~is_last])[::-1]:
-        members = np.flatnonzero(columns == column)
-        fans = [
-            [to for source, to in loadings if source == node] or [to for source, to in paths if source == node]
-            for node in members
-        ]
-        heights[members] = _spread(np.array([heights[fan].mean() if fan else heights.min() - _APART for fan in fans]))
-        reach = max((abs(heights[fan] - heights[node]).max(initial=0) for node, fan in zip(members, fans, strict=True)))
-        width = halves[members, 0].max()
-        across[members] = min(left, -halves[is_last, 0].max(initial=0)) - max(_GAP, 0.6 * reach) - width
-        left = across[members[0]] - width
-    nodes = Nodes(np.c_[across, heights], halves, is_round, is_last)
-    for node in np.flatnonzero(~is_last):
-        if node not in factor_of.values():
+    widths = np.where(is_round, np.maximum(1.2 * widths + 0.14, 0.38), widths + 0.12)
+    widths[is_last] = widths[is_last].max(initial=0)
+    halves = np.column_stack([widths, np.where(is_round, 0.26, 0.135)])
+    nodes = Nodes(np.zeros((len(names), 2)), halves, is_round, is_last)
+    _stack_last_column(nodes, loadings, paths)
+    _place_other_columns(nodes, loadings, paths)
+    factors = {source for source, _ in loadings}
+    for node in np.flatnonzero(~is_last).tolist():
+        if node not in factors:
             _step_aside(nodes, node, paths)
     return nodes
+
+
+def _stack_last_column(nodes: Nodes, loadings: list[Pair], paths: list[Pair]) -> None:
+    """From the top down, with more room where a new factor begins or several arrows end."""
+    factor_of = {target: source for source, target in reversed(loadings)}
+    arrows = Counter(target for _, target in paths)
+    for above, node in pairwise(np.flatnonzero(nodes.is_last).tolist()):
+        is_plain = arrows[node] == 1 and factor_of.get(above) == factor_of.get(node)
+        rows = 2.4 if node not in factor_of else 1 if is_plain else 1.6
+        nodes.centers[node, 1] = nodes.centers[above, 1] - _ROW * rows
+
+
+def _place_other_columns(nodes: Nodes, loadings: list[Pair], paths: list[Pair]) -> None:
+    """From right to left, each variable level with its indicators, or else with all that it points to."""
+    across, heights = nodes.centers.T
+    columns = np.where(nodes.is_last, -1, _columns(len(across), paths))
+    left = -nodes.halves[nodes.is_last, 0].max(initial=0)
+    for column in np.unique(columns[~nodes.is_last])[::-1]:
+        members = np.flatnonzero(columns == column)
+        fans = [_targets(node, loadings) or _targets(node, paths) for node in members.tolist()]
+        heights[members] = _spread(np.array([heights[fan].mean() if fan else heights.min() - _APART for fan in fans]))
+        reach = max(abs(heights[fan] - heights[node]).max(initial=0) for node, fan in zip(members, fans, strict=True))
+        width = nodes.halves[members, 0].max()
+        across[members] = left - max(_GAP, 0.6 * reach) - width
+        left = across[members[0]] - width
+
+
+def _targets(node: int, paths: list[Pair]) -> list[int]:
+    return [target for source, target in paths if source == node]
 
 
 def _columns(v: int, paths: list[Pair]) -> np.ndarray:
@@ -104,7 +110,7 @@ def _spread(wanted: np.ndarray) -> np.ndarray:
 
 def _step_aside(nodes: Nodes, node: int, paths: list[Pair]) -> None:
     """Out of the way of the arrows that pass it, as a mediator stands above the direct path."""
-    lines = [curve(*nodes.centers[list(pair)], 0) for pair in paths if node not in pair]
+    lines = [curve(nodes.centers[one], nodes.centers[other], 0) for one, other in paths if node not in (one, other)]
     mates = nodes.centers[(nodes.centers[:, 0] == nodes.centers[node, 0]) & (np.arange(len(nodes.centers)) != node), 1]
     height = nodes.centers[node, 1]
     for shift in 0, 0.9, -0.9, 1.5, -1.5, 0:

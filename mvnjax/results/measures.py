@@ -10,7 +10,7 @@ from mvnjax.results.scored import Scored
 
 NO_FREE_MAXIMUM = (
     "A free covariance has no maximum here, because columns are collinear or too few rows observe them together. "
-    "So χ² and the measures that rest on it are NaN. The model's own estimate is a maximum."
+    "So chi-square and the measures that rest on it are NaN. The model's own estimate is a maximum."
 )
 _CLOSE = 0.05  # the RMSEA of a close fit (Browne and Cudeck 1992)
 
@@ -104,11 +104,13 @@ def _rmsea(chisq: float, df: int, n: float) -> dict[str, float]:
 def measures_as_facts(measures: dict[str, float]) -> dict[str, str]:
     """Lines for a summary."""
     if measures["df"] <= 0 or np.isnan(measures["chisq"]):
-        return {"χ²": f"{measures['chisq']:.3f} on {measures['df']} df, so there is no test"}
+        return {"Chi-square": f"{measures['chisq']:.3f} on {measures['df']} df, so there is no test"}
     interval = f"90% interval {measures['rmsea.ci.lower']:.3f} to {measures['rmsea.ci.upper']:.3f}"
-    facts = {"χ²": f"{measures['chisq']:.3f} on {measures['df']} df, p = {measures['pvalue']:.3g}"}
+    facts = {"Chi-square": f"{measures['chisq']:.3f} on {measures['df']} df, p = {measures['pvalue']:.3g}"}
     if "chisq.scaled" in measures:
-        facts["Scaled χ²"] = f"{measures['chisq.scaled']:.3f}, p = {measures['pvalue.scaled']:.3g}"
+        facts["Scaled chi-square"] = f"{measures['chisq.scaled']:.3f}, p = {measures['pvalue.scaled']:.3g}"
+        if np.isnan(measures["chisq.scaled"]):
+            facts["Scaled chi-square"] = "none: its scaling factor is not positive, as happens with few rows"
     return facts | {
         "CFI, TLI": f"{measures['cfi']:.3f}, {measures['tli']:.3f}",
         "RMSEA": f"{measures['rmsea']:.3f}, {interval}",

@@ -81,6 +81,18 @@ class GroupProblem(StructuredProblem):
         slope = in_free_coordinates(Implied(point.shift, point.excess[..., None, :, :]))[..., 0, :]
         return matvec(moves, slope), dot(moves, moves.mT)
 
+    def written_out(self, derivatives: Any) -> Implied:
+        """One group's derivatives as a standardised Jacobian."""
+        return derivatives
+
+    def total_gradient(self, gradients: Array) -> Array:
+        """From those of the groups."""
+        return gradients.sum(0)
+
+    def total_matrix(self, matrices: Array) -> Array:
+        """Likewise, for an information."""
+        return matrices.sum(0)
+
     def _over_groups(self, work: Callable[..., Any], moments: Implied, derivatives: Any) -> Any:
         """`work(group, moments, derivatives)` for each, stacked."""
         engine = engine_of(*moments, self.weight)
@@ -102,18 +114,19 @@ class GroupProblem(StructuredProblem):
             return Scored(point.loglik, point.inflation, lifted(share) * gradient, lifted(share, 2) * fisher, slopes)
 
         loglik, inflation, gradient, fisher, slopes = self._over_groups(of_group, *self.linearised(theta))
-        return Scored(loglik.sum(0), inflation.max(0), gradient.sum(0), fisher.sum(0), slopes)
+        return Scored(loglik.sum(0), inflation.max(0), self.total_gradient(gradient), self.total_matrix(fisher), slopes)
 
     def information(self, theta: Array, kind: str) -> Array:
-        def of_group(group: NormalProblem, moments: Implied, jacobian: Implied) -> Array:
-            if self.p > _MOST_FREE or self.p**2 > 64 * self.move_size:  # the free model's would outweigh the Jacobian
+        def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Array:
+            jacobian = self.written_out(derivatives)
+            if self.p > _MOST_FREE or self.p**2 > 64 * len(jacobian.mean):  # the free model's would outweigh that
                 with_axis = map_arrays(lambda part: part[None], (moments, jacobian))
                 return getattr(products_over_rows(group.rows(), *with_axis), kind)
             normal = factor(moments.mean[None], moments.cov)
             moves = in_free_coordinates(jacobian, normal.whiten)
             return dot(dot(moves, free_information(normal, group.blocks, kind)), moves.T)
 
-        return self._over_groups(of_group, self.moments(theta), self.jacobian(theta)).sum(0)
+        return self.total_matrix(self._over_groups(of_group, *self.linearised(theta)))
 
     def mean_targets(self) -> tuple[Array, Array]:
         return self.columns.means, self.columns.counts

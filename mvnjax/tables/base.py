@@ -18,7 +18,7 @@ from mvnjax.engines.backend import Backend
 from mvnjax.errors import ConvergenceWarning, MVNWarning
 from mvnjax.fitting.driver import measure
 from mvnjax.fitting.estimate import Estimate, from_texts, texts
-from mvnjax.inference.clusters import cluster_numbers, kind_of_error, too_few_clusters
+from mvnjax.inference.clusters import cluster_numbers, kind_of_error
 from mvnjax.inference.definite import repaired
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.patterns.relations import is_collinear
@@ -281,10 +281,15 @@ class Solution(Scored, Stored, Reported):
         sample = self._sample
         rows = sample.require_rows("cluster=")
         labels = given_or_named(rows.source if rows.has_names else rows.values, cluster, len(rows.values), "cluster")
-        members = [True] if self.sigmahat.ndim == 2 else [sample.row_classes == g for g in range(sample.n_classes)]
-        found: list[np.ndarray | None] = [cluster_numbers(sample, labels, among) for among in members]
-        issue(max(map(too_few_clusters, found), key=len))
-        return found
+        clusters, notes = cluster_numbers(sample, labels)
+        issue(notes)
+        if self.sigmahat.ndim == 2:
+            return [clusters]
+        has_value = ~np.isnan(sample.table.values).all(1)
+        members = (sample.table.classes == number for number in range(sample.n_classes))
+        return [
+            np.unique(clusters[rows & has_value]).searchsorted(clusters[rows]) * has_value[rows] for rows in members
+        ]
 
     def summary(self, se: bool | str = False) -> str:
         """The result as plain text. `se` adds standard errors: True for the observed ones, or their kind."""

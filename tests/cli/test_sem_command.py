@@ -45,6 +45,15 @@ def test_json_with_a_bootstrap_and_modifications(run):
     assert (status, json.loads(out)) == (0, fit.to_dict("sandwich") | more)
 
 
+def test_sampling_weights_of_any_scale(run):
+    weights = 1 + np.sin(np.arange(400)) / 2
+    TABLE.assign(w=1000 * weights).to_csv("t.csv", index=False)
+    want = mvnjax.sem(THREE, TABLE, weights=weights / weights.mean(), cluster=range(400)).fit_measures()
+    assert json.loads(run(*SEM, "--weights=w", "--se=survey", "--json")[1])["fit_measures"] == pytest.approx(want)
+    assert "give --se survey" in run(*SEM, "--weights=w", "--bootstrap=9")[2]
+    assert "for frequencies" in mvnjax.sem(THREE, TABLE, weights=weights).summary("survey")
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_the_models_encoding(run, encoding):
     Path("m.txt").write_text("größe =~ a1 + a2 + a3 + a4\r\n", encoding)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -50,6 +52,21 @@ def test_resamples_that_lose_the_rows_for_a_covariance_are_counted():
         found = fit.bootstrap(100)
     failed = int(str(caught[0].message).split()[0])
     assert 0 < lost <= failed and f"from {100 - failed} of 100" in found.summary()
+
+
+@pytest.mark.parametrize("crosses", [False, True])
+def test_a_group_with_few_clusters(crosses):
+    is_treated = TABLE.index < (20 if crosses else 24)
+    with pytest.warns(mvnjax.MVNWarning, match="some group are in only 3 clusters"):
+        fit = mvnjax.sem("a1 ~ x1", TABLE, is_treated, cluster="class")
+    with pytest.warns(ConvergenceWarning, match="resamples failed") if crosses else nullcontext():
+        assert np.isfinite(fit.bootstrap(200).standard_error).all()
+
+
+def test_a_definition_that_some_resamples_lack():
+    with pytest.warns(mvnjax.MVNWarning, match="no value for root"):
+        table = mvnjax.sem("a1 ~ k*x3; root := sqrt(k)", TABLE).bootstrap(50)
+    assert np.isnan(table.lower[-1]) and np.isfinite(table.lower[:-1]).all()
 
 
 def test_seeds_and_progress(capsys):

@@ -75,6 +75,8 @@ def test_scores_of_new_rows():
     pd.testing.assert_frame_equal(fit.scores(new), fit.scores().loc[new.index])
     assert_allclose(fit.scores(dict(new.drop(columns="site")), group=new.site), fit.scores(new))
     assert fit.scores(new[:0]).shape == (0, 2)
+    with pytest.raises(ValidationError, match="for new rows"):
+        fit.scores(group=TABLE.site)
     with pytest.raises(ValidationError, match="no group 'south'"):
         fit.scores(new.assign(site="south"))
     with pytest.raises(ValidationError, match="no latent"):
@@ -111,6 +113,7 @@ def test_auxiliary_columns_change_nothing_in_a_complete_table():
     for key in "df", "chisq", "cfi", "tli", "rmsea", "srmr":
         assert helped.fit_measures()[key] == pytest.approx(plain.fit_measures()[key])
     assert_allclose(helped.scores(), plain.scores(), atol=1e-6)
+    assert_allclose(helped.scores(complete[list(helped.columns)].to_numpy()), plain.scores(), atol=1e-6)
     assert_allclose(helped.modification_indices().statistic, plain.modification_indices().statistic, atol=1e-6)
 
 
@@ -121,6 +124,43 @@ def test_clusters_may_cross_groups():
     rows = by_name(mvnjax.sem(text, twice, "site", cluster="class").estimates())
     want = by_name(mvnjax.sem("A =~ a1 + a2 + a3", TABLE, cluster="class").estimates())
     assert_allclose([rows["gap", None], rows["half", None]], [(0, 0), want["A =~ a2", None]], atol=1e-7)
+
+
+@pytest.mark.parametrize("other", ["a2", "x2", "a1"])
+def test_an_auxiliary_column_may_never_meet_another(other):
+    is_odd = TABLE.index % 2 == 1
+    table = TABLE.assign(a3=TABLE.a3.mask(is_odd), **{other: TABLE[other].where(is_odd)})
+    fit = mvnjax.sem("a1 ~ x2 + c1", table, auxiliary=["a2", "a3"])
+    with pytest.warns(MVNWarning, match="No row observes"):
+        want = mvnjax.mlest(table[list(fit.columns)]).regress("a1", ["x2", "c1"])
+    assert_allclose(figures(fit)[:2], np.c_[want.estimate, want.standard_error][1:], rtol=1e-5)
+    assert [fit.fit_measures()[key] for key in ("df", "chisq")] == [0, 0] and not fit.modification_indices().names
+
+
+def test_a_value_that_is_fixed_in_one_group_is_fixed_in_all():
+    fit = mvnjax.sem("A =~ a1 + c(NA, 0.5, NA)*a2 + c(0.7, 0.8, 0.9)*a3 + a4", TABLE, "site", "loadings")
+    assert_array_equal(fit.estimates().estimate.reshape(3, -1)[:, 1:3], [[0.5, 0.7], [0.5, 0.8], [0.5, 0.9]])
+
+
+def test_calendar_years_get_a_remedy_that_works():
+    text = "i =~ 1*t1 + 1*t2 + 1*t3; s =~ {}*t1 + {}*t2 + {}*t3"
+    with pytest.warns(ConvergenceWarning, match="factor 's'.*subtract the first"):
+        mvnjax.sem(text.format(2020, 2021, 2022), TABLE, growth=True)
+    assert mvnjax.sem(text.format(0, 1, 2), TABLE, growth=True).converged
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_one_factor_finds_the_better_of_two_sets_of_items(seed):
+    """Five weak items and three strong ones give a maximum each."""
+    rng = np.random.default_rng(seed)
+    loadings = np.repeat([0.72, 0.8], [5, 3])
+    x = (
+        rng.standard_normal((400, 2)).repeat([5, 3], 1) * loadings
+        + rng.standard_normal((400, 8)) * (1 - loadings**2) ** 0.5
+    )
+    x[:, 5:] = x[:, 5:] + 0.8 * x[:, 5:].mean(1, keepdims=True)
+    fit = mvnjax.sem("f =~ NA*" + "+".join(f"`{j}`" for j in range(8)) + "; f ~~ 1*f", x)
+    assert fit.loglik == pytest.approx(mvnjax.mlest_factors(x, 1, starts=20).loglik, abs=1e-5)
 
 
 def test_a_tall_table_whose_patterns_are_summed():
@@ -226,8 +266,10 @@ def test_predictors_that_lose_their_covariance_are_named():
         ({"group": TABLE.site.mask(TABLE.index == 3)}, "group label is missing in row 3"),
         ({"group": TABLE.site[::-1]}, "another order"),
         ({"group": TABLE.a1.isna()}, "No value is observed in column 'a1' in group True"),
+        ({"group": TABLE.site.mask(TABLE.index == 3, "West")}, "'West' has 1 row.*Correct that label"),
         ({"group": range(400)}, "400 groups"),
         ({"cluster": [0] * 400}, "one cluster"),
+        ({"group": TABLE.index < 8, "cluster": "class"}, "some group are in one cluster"),
         ({"cluster": [0, 1]}, "cluster must"),
         ({"weights": "site"}, "weights must"),
         ({"auxiliary": "a1"}, "out of auxiliary"),

@@ -128,6 +128,7 @@ def test_two_ways_to_say_one_thing(short, long):
         ("t1 ~ c(1, 2)*x1", "no groups"),
         ("t1 ~ -k*x1", "a == -b"),
         ("t1 ~ 1e999*x1", "finite"),
+        ("t1 ~ Inf*x1", "finite"),
         ("t1 ~ 1*k*x1; k == 2", "contradicts"),
         ("A =~ a1 + a2 + a3; a2 ~ A", "same path"),
         ("x1 =~ a1 + a2 + a3", "has column 'x1'"),

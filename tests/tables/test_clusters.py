@@ -71,6 +71,8 @@ def test_bad_clusters():
     fit = mlest(X)
     with pytest.warns(MVNWarning, match="only 2 clusters"):
         fit.regress(0, cluster=GROUPS)
+    with pytest.warns(MVNWarning, match="some group are in only 3 clusters"):
+        mvnjax.mlest_grouped(X, np.arange(120) < 12).standard_errors(cluster=np.arange(120) // 4)
     for options, message in [
         ({"kind": "observed", "cluster": LABELS}, "Leave out kind"),
         ({"cluster": LABELS[1:]}, "each of the 120 rows"),
