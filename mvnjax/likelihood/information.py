@@ -139,7 +139,7 @@ def score_products_at(normal: Normal, blocks: PatternBlocks, tails: Tails, power
 
     def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
         scores = row_scores(normal, block, kernels, tails)
-        return (dot(scores * block.weights.ravel() ** power, scores.T),)
+        return (engine_of(scores).weighted_products(scores, block.weights.ravel() ** power),)
 
     return blocks.stack.total(term, normal, [(size, size)])[0]
 

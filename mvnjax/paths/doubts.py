@@ -15,6 +15,7 @@ from mvnjax.paths.search import IMPROPER, FreeFit, Summit, residual_covs
 from mvnjax.paths.study import Study
 from mvnjax.paths.table import ParameterTable
 from mvnjax.results.measures import NO_FREE_MAXIMUM
+from mvnjax.structured.model import SINGULAR
 
 _FLAT = 1e-6  # a curvature, on the scale of the information's diagonal
 _INVOLVED = 0.01  # of the largest move along a flat direction
@@ -42,10 +43,7 @@ def doubts(
 def _why(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> str:
     q = len(table.leading)
     if summit.status == "singular" or not np.isfinite(summit.hessian).all():
-        return (
-            "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no "
-            "maximum. Drop a column that repeats others, or add rows."
-        )
+        return SINGULAR
     if far := _far_loadings(table):
         return (
             f"The fit did not converge: the fixed loadings of {named(far, 'factor')} are so far from 0 that rounding "

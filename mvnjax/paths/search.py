@@ -92,7 +92,8 @@ def search(
     spare = study.n_moments - len(table.leading)
     misfit = 2 * (free.loglik - best.loglik) - spare
     is_poor = misfit > _POOR**2 * study.sample.n * spare / len(study.groups) + _SAME
-    if spare >= 0 and (is_poor or not best.is_proper or not best.has_converged):
+    has_choice = spare >= 0 and table.is_free[:, table.cells(table.terms).is_path].any()  # starts differ in their paths
+    if has_choice and (is_poor or not best.is_proper or not best.has_converged):
         for attempt in range(1, _STARTS):
             with suppress(ValidationError):  # its paths happen to give no covariance
                 found = climbed(attempt)

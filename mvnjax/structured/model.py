@@ -30,6 +30,10 @@ from mvnjax.structured.form import Form, Implied
 from mvnjax.structured.problem import Scored, StructuredProblem, Theta
 from mvnjax.structured.products import products_over_rows
 
+SINGULAR = (
+    "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no maximum. "
+    "Drop a column that repeats others, or add rows."
+)
 _MOST_FREE = 128  # columns; the free model's information has p⁴/4 entries
 
 
@@ -54,10 +58,7 @@ class StructuredModel(Model):
         return ""  # only the information at the estimate can tell
 
     def why_singular(self, sample: Sample, parameters: Theta) -> str:
-        return (
-            "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no "
-            "maximum. Drop a column that repeats others, or add rows."
-        )
+        return SINGULAR
 
 
 class GroupProblem(StructuredProblem):
