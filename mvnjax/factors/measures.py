@@ -11,7 +11,7 @@ from mvnjax.fitting.driver import climb, problem_of
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.patterns.sample import Sample
 from mvnjax.patterns.table import Table
-from mvnjax.results.measures import NO_FREE_MAXIMUM, Reference, fit_measures, independence_loglik, srmr
+from mvnjax.results.measures import NO_FREE_MAXIMUM, NO_REFERENCE, Reference, fit_measures, independence_loglik, srmr
 from mvnjax.results.scored import Scored
 from mvnjax.solvers.em import DEFAULT_SOLVER
 from mvnjax.system.memory import require_memory
@@ -25,7 +25,7 @@ def factor_measures(
     p = int(varies.sum())
     table = Table(values[:, varies], weights).select(slice(None) if weights is None else weights > 0)
     sample = Sample(table, tuple(range(p)), None)
-    reference = Reference(np.nan, np.nan, np.nan)
+    reference = NO_REFERENCE
     residual = np.nan
     n_pairs = p * (p - 1) // 2
     if not sample.is_too_wide:

@@ -112,15 +112,16 @@ class _Clustered(NamedTuple):
         return cls(table, observed, np.unique(labels, return_inverse=True)[1] if on_host(labels) else labels)
 
     def score_products(self, mean: Array, scatter: Array, tails: Tails, blocks: PatternBlocks) -> Array:
-        """NaN for a single cluster."""
+        """NaN if some class has a single cluster."""
         n = len(self.labels)
         rows, columns = standardise(self.table, self.observed, blocks.columns.means.shape[0], blocks.dtype)
         if blocks.columns.dropped is not None:
             rows = rows._replace(observed=rows.observed & ~blocks.columns.dropped)
         numbers = jnp.unique(self.labels, return_inverse=True, size=n)[1].astype(np.int32)
-        count = (jnp.zeros(n, blocks.dtype).at[numbers].add(rows.weights) > 0).sum(dtype=blocks.dtype)
+        is_used = jnp.zeros((len(columns.means), n), blocks.dtype).at[rows.classes, numbers].add(rows.weights) > 0
+        factor = small_sample_factor(is_used.any(0).sum(dtype=blocks.dtype).clip(2))
         scores = summed_scores(standardised_normal(mean, scatter, columns), rows, tails, numbers, n)
-        return dot(scores, scores.T) * jnp.where(count > 1, small_sample_factor(jnp.maximum(count, 2)) ** 2, np.nan)
+        return dot(scores, scores.T) * jnp.where(is_used.sum(1).min() > 1, factor**2, np.nan)
 
 
 def _model_of(fit: Fit, family: str | StudentT) -> NormalModel:

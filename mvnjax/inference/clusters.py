@@ -69,7 +69,7 @@ def small_sample_factor(n_clusters: Number) -> Number:
 
 
 def cluster_scores(
-    table: Table, mean: np.ndarray, cov: np.ndarray, tails: Tails, clusters: np.ndarray, n_clusters: int
+    table: Table, mean: Array, cov: Array, tails: Tails, clusters: np.ndarray, n_clusters: int
 ) -> Float[np.ndarray, "q n_clusters"]:
     """`summed_scores` on the host, a strip of rows at a time, with that factor."""
     p = len(cov)

@@ -36,7 +36,7 @@ def sampling_spread(
     model: NormalModel,
     estimate: Distribution,
     slope: float,
-    clusters: np.ndarray | None = None,
+    clusters: np.ndarray | None,
 ) -> Spread:
     """`slope` is the gradient norm at the estimate, below which a curvature cannot be told from zero.
 
@@ -55,10 +55,7 @@ def sampling_spread(
         products = engine.compile(score_products, ("power",))(blocks, *at, power=WEIGHT_POWERS[kind])
         root = sandwich_root(root, np.asarray(products))
     elif clusters is not None:
-        mean, scatter, on_host = engine.to_host(at)
-        scores = cluster_scores(
-            sample.table, np.asarray(mean), np.asarray(scatter), on_host, clusters, clusters.max() + 1
-        )
+        scores = cluster_scores(sample.table, *engine.to_host(at), clusters, clusters.max() + 1)
         root = sandwich_root(root, scores @ scores.T)
     lower = np.linalg.cholesky(correlation(estimate.scatter))
     size = len(scale) - tails.size

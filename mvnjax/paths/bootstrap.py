@@ -1,9 +1,13 @@
 """A path model's bootstrap: every resample is a weighting of the rows, and all are fitted on the axis of problems."""
 
+from collections.abc import Hashable, Sequence
+from itertools import compress
+
 import numpy as np
 
+from mvnjax.display.wording import listed
 from mvnjax.engines.backend import Backend
-from mvnjax.errors import ValidationError
+from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
 from mvnjax.functional.batch import fit_task
 from mvnjax.functional.chunks import Task
 from mvnjax.likelihood.status import Status
@@ -41,6 +45,20 @@ def resampled(study: Study, form: PathForm, phi: np.ndarray, count: int, seed: i
         resample = Study(Sample(table.select(weights[number] > 0), sample.columns, None, sample.n_classes))
         is_good[number] = judged(resample.problem(form), found[number], _SOLVER.tol).status == "converged"
     return found[is_good]
+
+
+def bootstrap_doubts(draws: np.ndarray, count: int, names: Sequence[Hashable]) -> list[MVNWarning]:
+    """`draws` has the reported rows of each resample that has an estimate."""
+    notes: list[MVNWarning] = []
+    if failed := count - len(draws):
+        note = (
+            f"{failed:,} of the {count:,} resamples failed to reach a strict maximum and are left out, which can make "
+            "the intervals too narrow. The rows are few for this model."
+        )
+        notes.append(ConvergenceWarning(note))
+    if undefined := listed(map(str, compress(names, np.isnan(draws).any(0)))):
+        notes.append(MVNWarning(f"Some resamples give no value for {undefined}, so its interval is NaN."))
+    return notes
 
 
 def _weightings(study: Study, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,8 +10,9 @@ from mvnjax.engines.arrays import diagonal, outer
 from mvnjax.errors import ConvergenceWarning, MVNWarning
 from mvnjax.likelihood.causes import unseen_pairs
 from mvnjax.paths.coordinates import Coordinates
+from mvnjax.paths.free import FreeFit
 from mvnjax.paths.roles import uncorrelated_predictors
-from mvnjax.paths.search import IMPROPER, FreeFit, Summit, residual_covs
+from mvnjax.paths.search import IMPROPER, Summit, residual_covs
 from mvnjax.paths.study import Study
 from mvnjax.paths.table import ParameterTable
 from mvnjax.results.measures import NO_FREE_MAXIMUM
@@ -81,7 +82,7 @@ def _least_determined(study: Study, table: ParameterTable, coordinates: Coordina
     sizes = np.abs(np.diagonal(hessian))
     sizes = np.maximum(sizes, 1e-12 * sizes.max()) ** 0.5
     values, axes = np.linalg.eigh(hessian / outer(sizes))
-    flat = axes[:, abs(values) <= max(_FLAT, abs(values).min())] / sizes[:, None]
+    flat = axes[:, abs(values) <= np.maximum(_FLAT, abs(values).min())] / sizes[:, None]
     form = coordinates.form(table)
     moves = form.weights @ flat / form.cells.units(coordinates.sd)[..., None]
     reach = (abs(moves) / abs(moves).max((0, 1))).max(-1) * table.is_free

@@ -69,15 +69,12 @@ def _grids(study: Study, table: ParameterTable, plain: Estimates, standardised: 
     is_free = table.is_free.ravel()
 
     def line(row: int, name: str) -> list[str]:
-        value, error = plain.estimate[row], plain.standard_error[row]
-        tested = [*(number(part[row], 10 * error) for part in (plain.standard_error, plain.lower, plain.upper))]
-        tested = ["fixed", "", "", ""] if error == 0 else [*tested, f"{plain.p_value[row]:.3g}"]
-        return [
-            name,
-            number(value, 10 * error) if error else f"{value:.6g}",
-            *tested,
-            f"{standardised.estimate[row]:.3f}",
-        ]
+        error = plain.standard_error[row]
+        cells = [f"{plain.estimate[row]:.6g}", "fixed", "", "", ""]
+        if error:
+            figures = plain.estimate, plain.standard_error, plain.lower, plain.upper
+            cells = [*(number(figure[row], 10 * error) for figure in figures), f"{plain.p_value[row]:.3g}"]
+        return [name, *cells, f"{standardised.estimate[row]:.3f}"]
 
     for group in range(len(table.fixed)):
         for section in _SECTIONS:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mvnjax.engines.arrays import diagonal
 from mvnjax.engines.types import Array, Float
+from mvnjax.errors import ValidationError
 from mvnjax.paths.expressions import with_definitions
 from mvnjax.paths.form import PathForm
 from mvnjax.paths.table import ParameterTable
@@ -14,6 +15,12 @@ from mvnjax.results.estimates import Estimates, t_figures
 
 _STEP = 1e-20  # standard errors; a complex step subtracts nothing, so it can be tiny (Squire and Trapp 1998)
 _CONSTANT = 1e-11  # a standardised value with a smaller error is fixed, as an exogenous variance is at 1
+
+
+def title_for(standardised: bool) -> str:
+    if not isinstance(standardised, bool | np.bool_):
+        raise ValidationError(f"standardised must be True or False, but got {standardised!r}. Name a kind as kind=.")
+    return "Standardised estimates" if standardised else "Estimates"
 
 
 def rows_at(table: ParameterTable, thetas: Float[np.ndarray, "k q"], standardised: bool) -> Float[np.ndarray, "k rows"]:

@@ -12,7 +12,7 @@ from mvnjax.likelihood.factored import standardised_normal
 from mvnjax.likelihood.information import information_at, score_products
 from mvnjax.likelihood.tails import Tails
 from mvnjax.paths.form import Changes, PathForm
-from mvnjax.paths.search import FreeFit
+from mvnjax.paths.free import FreeFit
 from mvnjax.paths.study import Study
 from mvnjax.patterns.build import Reading, build_blocks
 from mvnjax.structured.form import Implied

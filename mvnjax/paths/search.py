@@ -13,15 +13,14 @@ from mvnjax.engines.arrays import outer
 from mvnjax.errors import ValidationError
 from mvnjax.fitting.driver import climb
 from mvnjax.fitting.estimate import Estimate
-from mvnjax.inference.definite import repaired
 from mvnjax.likelihood.status import Status, status_name
 from mvnjax.paths.coordinates import Coordinates
+from mvnjax.paths.free import FreeFit, starting_moments
 from mvnjax.paths.model import PathProblem
 from mvnjax.paths.start import starting_point
 from mvnjax.paths.study import Study
 from mvnjax.paths.table import ParameterTable
-from mvnjax.solvers.em import DEFAULT_SOLVER, EM
-from mvnjax.structured.form import Implied
+from mvnjax.solvers.em import EM
 from mvnjax.structured.problem import Theta
 from mvnjax.structured.verdict import judge
 
@@ -33,14 +32,6 @@ _LATER_STEPS = 200  # for each start after the first; of 300 hard small tables w
 _SAME = 1e-6  # a difference of log likelihoods
 
 
-class FreeFit(NamedTuple):
-    """Each group's own mean, around the study's center, and covariance."""
-
-    mean: np.ndarray
-    cov: np.ndarray
-    loglik: float  # NaN if some group has no maximum
-
-
 class Summit(NamedTuple):
     """Where a search ended."""
 
@@ -50,26 +41,6 @@ class Summit(NamedTuple):
     loglik: float
     n_iter: int
     status: str
-
-
-def fit_free(study: Study, progress: Progress, start: Implied | None = None) -> FreeFit:
-    progress.topic = "the free model, "
-    fits = [
-        climb(NUMPY, group, DEFAULT_SOLVER, progress, start and group.standardised((start.mean[[g]], start.cov[g])))
-        for g, group in enumerate(study.groups)
-    ]
-    progress.topic = ""
-    means, covs = zip(*(fit.parameters for fit in fits), strict=True)
-    loglik = sum(fit.loglik if fit.loglik is not None and fit.status == "converged" else np.nan for fit in fits)
-    return FreeFit(np.concatenate(means), np.array(covs), loglik)
-
-
-def starting_moments(study: Study, free: FreeFit) -> Implied:
-    """A free covariance that has no maximum is drawn towards its diagonal."""
-    if np.isfinite(free.loglik):
-        return Implied(free.mean, free.cov)
-    variances = study.sample.variances
-    return Implied(free.mean, 0.8 * repaired(free.cov, variances, nearest=False) + 0.2 * np.diag(variances))
 
 
 def search(
@@ -97,11 +68,8 @@ def search(
         for attempt in range(1, _STARTS):
             with suppress(ValidationError):  # its paths happen to give no covariance
                 found = climbed(attempt)
-                if (
-                    best.summit.status == "unidentified"
-                    and abs(found.loglik - best.loglik) < _SAME
-                    and not found.has_converged
-                ):
+                is_same = abs(found.loglik - best.loglik) < _SAME
+                if is_same and best.summit.status == "unidentified" and not found.has_converged:
                     break
                 best = found if found.is_better_than(best) else best
     return table, best.start, best.summit

@@ -10,8 +10,9 @@ from mvnjax.display.wording import issue
 from mvnjax.engines.backend import Backend
 from mvnjax.inference.sampling import floats_needed
 from mvnjax.paths.doubts import doubts
+from mvnjax.paths.free import fit_free
 from mvnjax.paths.roles import Roles
-from mvnjax.paths.search import fit_free, search
+from mvnjax.paths.search import search
 from mvnjax.paths.solution import SEMSolution
 from mvnjax.paths.study import Study, as_table, columns_for
 from mvnjax.paths.syntax import parse
@@ -78,9 +79,6 @@ def sem(
         table, coordinates, summit = search(study, table, free, solver, progress)
         if summit.loglik > free.loglik + 1e-6:  # the free likelihood has several maxima
             free = fit_free(study, progress, coordinates.form(table).moments(summit.phi))
-        notes = [
-            *study.sample.notes,
-            *doubts(study, table, coordinates, summit, free),
-        ]
+        notes = study.sample.notes + doubts(study, table, coordinates, summit, free)
     group_column: Any = group if names_a_column(group) else None
     return SEMSolution(study, table, coordinates, summit, free, group_column, issue(notes))

@@ -12,33 +12,32 @@ from mvnjax.data.frames import collected, column_labels, is_pandas
 from mvnjax.data.types import GroupsLike, SameKind, TableLike
 from mvnjax.display.plain import plain
 from mvnjax.display.report import Report, Reported
-from mvnjax.display.wording import issue, listed
+from mvnjax.display.wording import issue
 from mvnjax.engines import NUMPY
+from mvnjax.engines.arrays import namespace
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
 from mvnjax.inference.clusters import kind_of_error
 from mvnjax.inference.sampling import sandwich_root
 from mvnjax.likelihood.information import WEIGHT_POWERS
-from mvnjax.paths.baseline import baseline
-from mvnjax.paths.bootstrap import resampled
+from mvnjax.paths.bootstrap import bootstrap_doubts, resampled
 from mvnjax.paths.comparison import LikelihoodRatioTest
 from mvnjax.paths.coordinates import Coordinates
 from mvnjax.paths.form import PathForm
+from mvnjax.paths.free import FreeFit
+from mvnjax.paths.measures import beside_free
 from mvnjax.paths.modifications import ModificationIndices, modification_indices
 from mvnjax.paths.report import report
-from mvnjax.paths.reported import as_estimates, delta_errors, percentile_estimates, rows_at
+from mvnjax.paths.reported import as_estimates, delta_errors, percentile_estimates, rows_at, title_for
 from mvnjax.paths.sandwich import free_trace, model_products
 from mvnjax.paths.scores import group_numbers, latent_scores
-from mvnjax.paths.search import FreeFit, Summit
+from mvnjax.paths.search import Summit
 from mvnjax.paths.study import Study
 from mvnjax.paths.table import ParameterTable
 from mvnjax.results.estimates import Estimates, normal_quantile
-from mvnjax.results.measures import Reference, chi_square_tail, fit_measures, srmr
+from mvnjax.results.measures import NO_REFERENCE, chi_square_tail, fit_measures
 from mvnjax.results.scored import Scored
 from mvnjax.stored.state import State, Stored, public
-from mvnjax.structured.form import Implied
-
-_TITLES = ("Estimates", "Standardised estimates")
 
 
 @public
@@ -130,7 +129,7 @@ class SEMSolution(Scored, Stored, Reported):
 
         There `x` has the fit's `columns`, and any `groups` are numbered in the fit's order.
         """
-        mean, cov = self._table.form().moments(params)
+        mean, cov = self._table.form().moments(namespace(params).asarray(params) * 1.0)
         return (mean, cov) if self.groups else (mean[0], cov[0])
 
     @property
@@ -174,20 +173,22 @@ class SEMSolution(Scored, Stored, Reported):
                 `cluster` it is `sandwich`, which then allows for the clusters. The first two kinds never do.
             level: Of the intervals.
         """
-        kind = self._kind(kind)
+        title = title_for(standardised)
+        root = self._coordinates.derivative(self._table, self._summit.phi) @ self._root(self._kind(kind))
+        values = rows_at(self._table, self._theta[None], standardised)[0]
+        errors = delta_errors(self._table, self._theta, root, standardised)
+        return as_estimates(title, self._table, self.groups, values, errors, level)
+
+    def _root(self, kind: str) -> np.ndarray:
+        """R, with RRᵀ the covariance of φ."""
         phi, _, root = self._summit[:3]
-        if self.converged and kind == "expected":
-            root = np.asarray(NUMPY.cholesky(self._study.problem(self._form).information(phi, kind))[1].T)
-        elif self.converged and kind in WEIGHT_POWERS:
-            power = WEIGHT_POWERS[kind]
-            root = sandwich_root(
-                root, self._products if power == 1 else model_products(self._study, self._form, phi, power)
-            )
-        values = rows_at(self._table, self.params[None], standardised)[0]
-        errors = delta_errors(
-            self._table, self.params, self._coordinates.derivative(self._table, phi) @ root, standardised
-        )
-        return as_estimates(_TITLES[bool(standardised)], self._table, self.groups, values, errors, level)
+        if kind == "observed" or not self.converged:
+            return root
+        if kind == "expected":
+            return np.asarray(NUMPY.cholesky(self._study.problem(self._form).information(phi, kind))[1].T)
+        power = WEIGHT_POWERS[kind]
+        products = self._products if power == 1 else model_products(self._study, self._form, phi, power)
+        return sandwich_root(root, products)
 
     def fit_measures(self) -> dict[str, float]:
         """By lavaan's keys, such as `chisq`, `df`, `pvalue`, `chisq.scaled`, `cfi`, `tli`, `rmsea`, `srmr` and `bic`.
@@ -200,18 +201,11 @@ class SEMSolution(Scored, Stored, Reported):
     @np.errstate(all="ignore")
     def _measures(self) -> dict[str, float]:
         study = self._study
-        free = Implied(self._free.mean, self._free.cov)
-        df = study.n_moments - len(self._table.leading)
-        reference = Reference(np.nan, np.nan, np.nan)
-        residual = scaling = np.nan
-        if self.converged and np.isfinite(self._free.loglik):
-            reference = Reference(self._free.loglik, *baseline(study, self._table.roles, free))
-            is_own = np.arange(study.sample.p) < len(self._table.roles.observed)
-            parts = zip(
-                *free, *self._form.moments(self._summit.phi), study.seen & is_own & is_own[:, None], strict=True
-            )
-            residual = np.average([srmr(*part) for part in parts], weights=[group.weight for group in study.groups])
-            scaling = (free_trace(study, self._free) - self._trace) / df if df else 1.0
+        df = study.n_moments - len(self._theta)
+        if not self.converged or np.isnan(self._free.loglik):
+            return fit_measures(self, self.converged, df, NO_REFERENCE, np.nan, np.nan)
+        reference, residual = beside_free(study, self._table.roles, self._free, self._form.moments(self._summit.phi))
+        scaling = (free_trace(study, self._free) - self._trace) / df if df else 1.0
         return fit_measures(self, self.converged, df, reference, residual, scaling, len(study.groups))
 
     @np.errstate(all="ignore")
@@ -275,24 +269,16 @@ class SEMSolution(Scored, Stored, Reported):
             if not is_count(value, least):
                 raise ValidationError(f"{name} must be a whole number from {least} up, but got {value!r}.")
         normal_quantile(level)
+        title = title_for(standardised)
         self._require_maximum("The bootstrap")
         found = resampled(self._study, self._form, self._summit.phi, resamples, seed, progress)
         values = rows_at(self._table, self._theta[None], standardised)[0]
-        draws = (
-            rows_at(self._table, self._coordinates.thetas(self._table, found), standardised)
-            if len(found) > 1
-            else found[:0]
-        )
-        title = f"{_TITLES[bool(standardised)]} from {len(found):,} of {resamples:,} resamples"
-        note = ConvergenceWarning(
-            f"{resamples - len(found):,} of the {resamples:,} resamples failed to reach a strict maximum and are left "
-            "out, which can make the intervals too narrow. The rows are few for this model."
-        )
+        draws = np.empty((0, len(values)))
+        if len(found):
+            draws = rows_at(self._table, self._coordinates.thetas(self._table, found), standardised)
+        title += f" from {len(found):,} of {resamples:,} resamples"
         table = percentile_estimates(title, self._table, self.groups, values, draws, level)
-        notes: list[MVNWarning] = [note] * (len(found) < resamples)
-        if len(draws) and (undefined := [str(table.names[row]) for row in np.flatnonzero(np.isnan(draws).any(0))]):
-            notes.append(MVNWarning(f"Some resamples give no value for {listed(undefined)}, so its interval is NaN."))
-        return table, notes
+        return table, bootstrap_doubts(draws, resamples, table.names)
 
     @np.errstate(all="ignore")
     def scores(self, data: TableLike | None = None, group: GroupsLike | None = None) -> SameKind:

@@ -24,7 +24,7 @@ def starting_point(table: ParameterTable, free: Implied, center: np.ndarray, att
     form = table.form()
     cells = form.cells
     given = np.where(table.is_free, table.starts, table.fixed)
-    groups = zip(given, free.cov, strict=True)
+    groups = zip(given, np.asarray(free.cov), strict=True)
     paths, cov = np.stack([rough_paths(table, form, *group, attempt) for group in groups], 1)
     sd = standard_deviations(cov)
     units = cells.units(sd)

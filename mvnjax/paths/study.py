@@ -38,13 +38,11 @@ class Study:
     def of(cls, data: Any, columns: Sequence[Hashable], group: Any, weights: Any, cluster: Any) -> "Study":
         rows = table_of(MVNDesign(table_of(data, columns)))
         n = len(rows.values)
-        classes, levels = (
-            (None, ()) if group is None else _in_order_of_appearance(given_or_named(data, group, n, "group"))
-        )
+        labels = None if group is None else given_or_named(data, group, n, "group")
+        classes, levels = (None, ()) if labels is None else _in_order_of_appearance(labels)
         weights = None if weights is None else given_or_named(data, weights, n, "weights")
         sample = Sample.of_rows(rows, weights, classes, len(levels) or 1)
-        values = sample.table.values
-        sample.table = sample.table._replace(offset=-np.nanmean(values, 0))
+        sample.table = sample.table._replace(offset=-np.nanmean(sample.table.values, 0))
         if cluster is None:
             return cls(sample, levels)
         clusters, notes = cluster_numbers(sample, given_or_named(data, cluster, n, "cluster"))

@@ -23,6 +23,9 @@ class Reference(NamedTuple):
     baseline_df: float
 
 
+NO_REFERENCE = Reference(np.nan, np.nan, np.nan)
+
+
 def independence_loglik(blocks: PatternBlocks) -> float:
     """The maximum for one class whose columns are independent."""
     values, observed, weights, _ = blocks.rows()
@@ -58,10 +61,7 @@ def fit_measures(
     """`residual` is the SRMR, and `scaling` the factor of the scaled χ², if there is to be one."""
     n, _, npar = fit._sizes()
     logl = fit.loglik_full if converged else np.nan
-    constant = logl - fit.loglik
-    chisq, baseline = np.maximum(
-        2 * (reference.free_loglik + constant - np.array([logl, reference.baseline_loglik + constant])), 0
-    )
+    chisq, baseline = np.maximum(2 * (reference.free_loglik - np.array([fit.loglik, reference.baseline_loglik])), 0)
     chisq = 0 * chisq if not df and chisq < 1e-6 else chisq
     excess = np.maximum(chisq - df, 0)
     most = np.maximum(excess, baseline - reference.baseline_df)
@@ -79,7 +79,7 @@ def fit_measures(
         **_rmsea(chisq, df, n / n_groups),
         "srmr": residual,
         "logl": logl,
-        "unrestricted.logl": reference.free_loglik + constant,
+        "unrestricted.logl": logl + reference.free_loglik - fit.loglik,
         "aic": -2 * logl + 2 * npar,
         "bic": -2 * logl + npar * np.log(n),
         "bic2": -2 * logl + npar * np.log((n + 2) / 24),

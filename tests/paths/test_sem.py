@@ -282,6 +282,14 @@ def test_bad_options(options, message):
         mvnjax.sem(THREE, TABLE, **options)
 
 
+def test_estimates_can_be_pooled():
+    fit = mvnjax.sem("A =~ a1 + a2 + a3", TABLE)
+    tables = mvnjax.multiple_impute(TABLE[list(fit.columns)], 40)
+    pooled = mvnjax.pool([mvnjax.sem("A =~ a1 + a2 + a3", table).estimates() for table in tables])
+    assert (abs(pooled.estimate - fit.estimates().estimate) <= 0.4 * fit.estimates().standard_error).all()
+    assert_allclose(pooled.standard_error, fit.estimates().standard_error, rtol=0.25)
+
+
 def test_fits_that_cannot_be_compared():
     fit = mvnjax.sem(THREE, TABLE)
     others = {
@@ -299,6 +307,9 @@ def test_fits_that_cannot_be_compared():
 def test_params_are_named_and_it_needs_no_jax():
     fit = fitted(CASES["effects_coding"])
     assert_array_equal(fit.params, fit.estimates().to_frame().estimate[list(fit.param_names)])
+    assert_array_equal(fit.moments([1] * len(fit.params))[1], fit.moments(np.ones(len(fit.params)))[1])
+    with pytest.raises(ValidationError, match="kind="):
+        fit.estimates("sandwich")
     source = """if True:
         import sys, mvnjax
         fit = mvnjax.sem("f =~ `0` + `1` + `2` + `3`", mvnjax.datasets.airquality)

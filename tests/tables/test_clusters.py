@@ -60,6 +60,15 @@ def test_the_pure_function_agrees(name):
         mvnjax.standard_errors(fit, X, cluster=LABELS / 2, **data)
 
 
+@pytest.mark.slow
+def test_a_dropped_column_and_a_class_in_one_cluster():
+    x = np.c_[X, np.ones(120)]
+    found = mvnjax.standard_errors(mvnjax.fit(x, drop_degenerate=True), x, cluster=LABELS).mean
+    assert_allclose(found, [*mlest(X).standard_errors(cluster=LABELS).mean, np.nan], rtol=1e-5)
+    fit = mvnjax.fit(X, groups=GROUPS)
+    assert np.isnan(mvnjax.standard_errors(fit, X, groups=GROUPS, cluster=LABELS * GROUPS).mean).all()
+
+
 def test_a_cluster_without_values_does_not_count_and_a_column_may_name_them():
     frame = pd.DataFrame(np.r_[X, np.nan * X[:2]], columns=[*"abcd"]).assign(room=[*map(str, LABELS), "empty", None])
     with pytest.warns(MVNWarning, match="Dropped 2"):

@@ -1,4 +1,4 @@
-"""The baseline of CFI and TLI: free means and variances, and covariances only among the exogenous predictors."""
+"""What the measures of a path model's fit rest on: the baseline and the residuals."""
 
 from itertools import combinations
 
@@ -7,19 +7,31 @@ import numpy as np
 from mvnjax.display.progress import Progress
 from mvnjax.engines import NUMPY
 from mvnjax.fitting.driver import climb
+from mvnjax.paths.free import FreeFit
 from mvnjax.paths.roles import Roles
 from mvnjax.paths.start import starting_point
 from mvnjax.paths.study import Study
 from mvnjax.paths.syntax import Syntax, Term
 from mvnjax.paths.table import tabulate
-from mvnjax.results.measures import independence_loglik
+from mvnjax.results.measures import Reference, independence_loglik, srmr
 from mvnjax.solvers.em import DEFAULT_SOLVER
 from mvnjax.structured.form import Implied
 from mvnjax.structured.problem import Theta
 
 
-def baseline(study: Study, roles: Roles, free: Implied) -> tuple[float, int]:
-    """Its log likelihood and df. Auxiliary columns keep their covariances, so that they do not flatter the model."""
+def beside_free(study: Study, roles: Roles, free: FreeFit, implied: Implied) -> tuple[Reference, float]:
+    """The log likelihoods to compare with, and the SRMR of the model's own columns."""
+    is_own = np.arange(study.sample.p) < len(roles.observed)
+    parts = zip(free.mean, free.cov, *map(np.asarray, implied), study.seen & is_own & is_own[:, None], strict=True)
+    residual = np.average([srmr(*part) for part in parts], weights=[group.weight for group in study.groups])
+    return Reference(free.loglik, *_baseline(study, roles, Implied(free.mean, free.cov))), float(residual)
+
+
+def _baseline(study: Study, roles: Roles, free: Implied) -> tuple[float, int]:
+    """The log likelihood and df of free means and variances, with covariances among the exogenous predictors.
+
+    Auxiliary columns keep theirs too, so that they do not flatter the model.
+    """
     pairs = [*combinations(roles.exogenous, 2), *roles.auxiliary_pairs()]
     number = {name: position for position, name in enumerate(roles.columns)}
     is_zero = ~np.eye(len(number), dtype=bool)
