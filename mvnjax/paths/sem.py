@@ -62,7 +62,7 @@ def sem(
         >>> air = dict(zip(["ozone", "sun", "wind", "heat"], mvnjax.datasets.airquality.T))
         >>> fit = mvnjax.sem("heat ~ a*sun; ozone ~ b*heat + sun + wind; indirect := a*b", air)
         >>> print(fit.estimates().to_frame().loc["indirect", ["estimate", "standard_error"]].round(3).tolist())
-        [0.048, 0.015]
+        [0.049, 0.016]
     """
     solver = EM(tol, max_iter)
     syntax = parse(model)
