@@ -230,11 +230,11 @@ class FactorProblem(Problem):
             return deviance / 2, gain, ratio(left, self.share)
 
         inflation = xp.maximum((self.columns.variances / psi).max(), 1)
-        if self.has_equal_noise:  # diagonal noise has a bound that keeps it from being tiny
+        if self.has_equal_noise:
             is_tiny = engine.largest(inflation > np.finfo(self.dtype).eps ** -0.4)
             objective, gain, left = engine.switch(is_tiny, [from_sums, from_residuals])
-        else:
-            objective, gain, left = from_sums()
+        else:  # its bound keeps diagonal noise from being tiny, but float32 has no digits to spare
+            objective, gain, left = from_residuals() if self.dtype == np.float32 else from_sums()
         by_noise, is_held = self._noise_step(noise, left / psi)
 
         moments = engine.take(squares.sum(1), place)[:, :k] - np.eye(k + 1, k, dtype=self.dtype)

@@ -183,9 +183,11 @@ def test_a_second_derivative_in_the_weights():
     assert_allclose(found, (up - 2 * here + down) / 9e-6, rtol=1e-3)
 
 
-def test_float32():
+@pytest.mark.parametrize("first_row", range(0, 120, 20))
+def test_float32(first_row):
+    """The factors turn with a small noise variance, so its rounding shows in the loadings."""
     with jax.enable_x64(False):
-        fit = fit_factors(X.astype(np.float32), 2)
+        fit = fit_factors(np.roll(X, first_row, 0).astype(np.float32), 2)
     assert fit.converged and fit.loadings.dtype == np.float32
     assert_allclose(fit.loadings, mlest_factors(X, 2).loadings, atol=1e-3)
 
