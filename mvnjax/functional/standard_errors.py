@@ -46,7 +46,7 @@ jax.export.register_namedtuple_serialization(FitErrors, serialized_name="mvnjax.
 def standard_errors(
     fit: Fit,
     x: ArrayLike | PatternBlocks,
-    kind: str | None = None,
+    kind: str = "observed",
     *,
     weights: ArrayLike | None = None,
     groups: ArrayLike | None = None,

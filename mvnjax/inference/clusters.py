@@ -8,7 +8,7 @@ from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, Float, Int, Number
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.likelihood.factored import Normal, standardised_normal
-from mvnjax.likelihood.information import WEIGHT_POWERS, check_kind, row_scores
+from mvnjax.likelihood.information import check_kind, row_scores
 from mvnjax.likelihood.tails import Tails
 from mvnjax.patterns.build import FLOAT64
 from mvnjax.patterns.columns import Rows, standardise
@@ -21,14 +21,12 @@ _FEW = 10  # clusters; with these a 95% interval covers about 91%, as t on 9 df 
 _STRIP_FLOATS = 2**20
 
 
-def kind_of_error(kind: str | None, has_clusters: bool, may_ignore: bool = False) -> str:
-    """The kind that was asked for, or the default. Unless it `may_ignore` clusters, it must allow for them."""
-    if kind is None:
-        return "sandwich" if has_clusters else "observed"
+def kind_of_error(kind: str, has_clusters: bool) -> str:
+    """Clusters turn the default into a sandwich around the observed information."""
     check_kind(kind)
-    if has_clusters and kind not in WEIGHT_POWERS and not may_ignore:
-        raise ValidationError(f"Only a sandwich allows for clusters, and kind={kind!r} is none. Leave out kind.")
-    return kind
+    if has_clusters and kind == "expected":
+        raise ValidationError("Only a sandwich allows for clusters, and kind='expected' is none. Leave out kind.")
+    return "sandwich" if has_clusters and kind == "observed" else kind
 
 
 def cluster_numbers(sample: Sample, labels: np.ndarray) -> tuple[np.ndarray, list[MVNWarning]]:

@@ -17,9 +17,8 @@ from mvnjax.engines import NUMPY
 from mvnjax.engines.arrays import namespace
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
-from mvnjax.inference.clusters import kind_of_error
 from mvnjax.inference.sampling import sandwich_root
-from mvnjax.likelihood.information import WEIGHT_POWERS
+from mvnjax.likelihood.information import WEIGHT_POWERS, check_kind
 from mvnjax.paths.bootstrap import bootstrap_doubts, resampled
 from mvnjax.paths.comparison import LikelihoodRatioTest
 from mvnjax.paths.coordinates import Coordinates
@@ -159,7 +158,9 @@ class SEMSolution(Scored, Stored, Reported):
         return float(np.vdot(self._summit.root, self._products @ self._summit.root))
 
     def _kind(self, kind: str | None) -> str:
-        return kind_of_error(kind, self._study.clusters is not None, may_ignore=True)
+        kind = kind or ("observed" if self._study.clusters is None else "sandwich")
+        check_kind(kind)
+        return kind
 
     @np.errstate(all="ignore")
     def estimates(self, standardised: bool = False, kind: str | None = None, *, level: float = 0.95) -> Estimates:

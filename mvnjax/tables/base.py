@@ -244,13 +244,13 @@ class Solution(Scored, Stored, Reported):
         """The bare numbers."""
         return MVNParams(self.muhat, self.sigmahat, self.loglik, self.n_iter, self.converged, self.gradient_norm)
 
-    def standard_errors(self, kind: str | None = None, *, cluster: GroupsLike | None = None) -> StandardErrors:
+    def standard_errors(self, kind: str = "observed", *, cluster: GroupsLike | None = None) -> StandardErrors:
         """Standard errors of the mean, covariance and correlations.
 
         Under a ridge they include the prior. The estimate is then shrunk, and its intervals cover too seldom.
 
         Args:
-            kind: `observed` (the default; valid if cells are missing at random), `expected` (only if they are
+            kind: `observed` (valid if cells are missing at random), `expected` (only if they are
                 missing completely at random), `sandwich` (also for data that are not normal) or `survey`
                 (the sandwich for `weights` that are sampling weights, whatever their scale).
             cluster: A label for each row of the fitted table, if rows with one label are not independent. The errors
@@ -258,7 +258,7 @@ class Solution(Scored, Stored, Reported):
         """
         return self._errors(kind, cluster)
 
-    def _errors(self, kind: str | None, cluster: Any = None, at_limit: bool = False) -> StandardErrors:
+    def _errors(self, kind: str, cluster: Any = None, at_limit: bool = False) -> StandardErrors:
         """Collinear columns give NaN, unless the errors are asked for `at_limit`."""
         kind = kind_of_error(kind, cluster is not None)
         check_request(kind, self._sample, self._result)

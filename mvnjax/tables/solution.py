@@ -64,7 +64,7 @@ class MVNSolution(Solution):
         outcome: Hashable,
         predictors: Sequence[Hashable] | None = None,
         *,
-        kind: str | None = None,
+        kind: str = "observed",
         cluster: GroupsLike | None = None,
         standardised: bool = False,
         level: float = 0.95,
@@ -109,7 +109,7 @@ class MVNSolution(Solution):
         return Coefficients(**vars(table), r_squared=r_squared, r_squared_error=error)
 
     def correlations(
-        self, *, kind: str | None = None, cluster: GroupsLike | None = None, level: float = 0.95
+        self, *, kind: str = "observed", cluster: GroupsLike | None = None, level: float = 0.95
     ) -> Estimates:
         """A row for each pair of columns, named `(a, b)`. Intervals and p-values are from Fisher's z.
 

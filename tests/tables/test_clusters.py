@@ -83,7 +83,7 @@ def test_bad_clusters():
     with pytest.warns(MVNWarning, match="some group are in only 3 clusters"):
         mvnjax.mlest_grouped(X, np.arange(120) < 12).standard_errors(cluster=np.arange(120) // 4)
     for options, message in [
-        ({"kind": "observed", "cluster": LABELS}, "Leave out kind"),
+        ({"kind": "expected", "cluster": LABELS}, "Leave out kind"),
         ({"cluster": LABELS[1:]}, "each of the 120 rows"),
         ({"cluster": np.r_[np.nan, LABELS[1:]]}, "missing in row 0"),
     ]:
