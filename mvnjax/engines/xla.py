@@ -50,7 +50,7 @@ def products(a: Array, b: Array) -> Array:
 
 def weighted_products(rows: Array, weights: Array) -> Array:
     if len(rows) > TINY:  # fused with its factors, a small product takes several times as long
-        return dot(*lax.optimization_barrier((rows * weights[None], rows.T)))
+        return dot(*map(lax.optimization_barrier, (rows * weights[None], rows.T)))
     row, column, place = packing(len(rows))
     return take(dot(take(rows, row) * take(rows, column), weights), place)
 

@@ -146,3 +146,11 @@ def test_a_prior_moves_a_covariance_that_no_row_observes():
     x[:30, 0] = x[30:, 1] = NAN
     both = jax.jit(jax.value_and_grad(lambda ridge: fit(x, EM(tol=1e-12), ridge=ridge).cov[0, 1]))
     assert_allclose(both(2.0)[1], (both(2 + STEP)[0] - both(2 - STEP)[0]) / (2 * STEP), rtol=1e-4)
+
+
+def test_a_gradient_in_the_weights_alone_of_a_wider_table():
+    """JAX 0.12 cannot transpose a barrier around one operand that moves and one that does not."""
+    x, weights, along = table(60, 8), np.linspace(0.5, 2, 60), np.cos(np.arange(60))
+    gradient = jax.grad(lambda weights: fit(x, weights=weights).cov[0, 1])(weights)
+    up, down = (mlest(x, weights=weights + step * along, tol=1e-12).sigmahat[0, 1] for step in (STEP, -STEP))
+    assert_allclose(gradient @ along, (up - down) / (2 * STEP), rtol=1e-5)
