@@ -95,7 +95,7 @@ def test_definitions_have_the_errors_of_the_delta_method():
 @pytest.mark.parametrize("standardised", [False, True])
 def test_auxiliary_columns_and_every_error_are_as_in_regress(kind, standardised):
     weights = 1.5 + np.sin(np.arange(len(TABLE)))
-    cluster, kind = (TABLE["class"], None) if kind == "cluster" else (None, kind)
+    cluster, kind = (TABLE["class"], "sandwich") if kind == "cluster" else (None, kind)
     fit = mvnjax.sem("a1 ~ x2 + c1", TABLE, auxiliary=["x1", "a2"], weights=weights, cluster=cluster)
     free = mvnjax.mlest(TABLE[list(fit.columns)], weights=weights)
     want = free.regress("a1", ["x2", "c1"], kind=kind, cluster=cluster, standardised=standardised)
