@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from typing import Any
 
 import mvnjax
 from mvnjax.cli.loading import limits_of, open_file, read_chunks
@@ -23,7 +24,7 @@ def factors(args: Namespace) -> bool:
     panels = [lambda axes: mvnjax.plot.loadings(fit, ax=axes), lambda axes: mvnjax.plot.scores(fit, ax=axes)]
     draw(args.plot if fit.k else None, min(fit.p, 25), panels)
     notes = [*file.notes, *fit.warnings]
-    scores = fit._scores(table)
+    scores: Any = fit._scores(table) if args.scores or args.json else None
     if args.scores:
         notes += write_scores(args.scores, file, fit._names, scores)
     measures = fit.fit_measures() if args.test else {}

@@ -15,6 +15,7 @@ from mvnjax.paths.form import Changes, PathForm
 from mvnjax.paths.free import FreeFit
 from mvnjax.paths.study import Study
 from mvnjax.patterns.build import Reading, build_blocks
+from mvnjax.patterns.table import Table
 from mvnjax.structured.form import Implied
 from mvnjax.structured.model import in_free_coordinates
 
@@ -49,10 +50,13 @@ def free_trace(study: Study, free: FreeFit) -> float:
 
 def _by_group(study: Study, moments: Implied, power: int) -> Iterator[np.ndarray]:
     """In the free model's whitened parameters: the products of the rows' scores, or with clusters each one's score."""
+
+    def table_of(rows: np.ndarray) -> Table:
+        return study.sample.table.select(rows)._replace(classes=None)
+
     for group, rows, mean, cov in zip(study.groups, study.members(), *moments, strict=True):
-        table = study.sample.table.select(rows)._replace(classes=None)
         if study.clusters is not None:
-            yield cluster_scores(table, mean[None], cov, Tails(), study.clusters[rows], study.n_clusters)
+            yield cluster_scores(table_of(rows), mean[None], cov, Tails(), study.clusters[rows], study.n_clusters)
             continue
-        blocks = build_blocks(NUMPY, table, Reading(needs_rows=True)) if group.blocks.summed else group.blocks
+        blocks = build_blocks(NUMPY, table_of(rows), Reading(needs_rows=True)) if group.blocks.summed else group.blocks
         yield np.asarray(score_products(blocks, mean[None], cov, Tails(), power))
