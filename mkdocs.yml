@@ -47,7 +47,7 @@ validation:
   omitted_files: warn
 markdown_extensions:
   - pymdownx.superfences
-hooks: [docs/tutorials/hook.py]
+hooks: [docs/hook.py]
 exclude_docs: "*.py\n__pycache__/"
 plugins:
   - search

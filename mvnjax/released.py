@@ -20,10 +20,10 @@ _OLD_MODULES = (
 # Where the classes that the package does not export live today. New pickles find them here too.
 _UNLISTED = {
     "FitErrors": "functional.standard_errors",
-    "Imputations": "results.imputations",
-    "Interval": "tables.standard_errors",
-    "Intervals": "tables.standard_errors",
-    "Patterns": "tables.missingness.patterns",
+    "Imputations": "inference.imputations",
+    "Interval": "models.normal.standard_errors",
+    "Intervals": "models.normal.standard_errors",
+    "Patterns": "models.normal.missingness.patterns",
     "Result": "r.minimise",
     "Sorted": "r.functions",
 }

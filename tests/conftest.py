@@ -35,7 +35,7 @@ settings.load_profile("seeded")
 def engine(request, monkeypatch):
     """Runs a test twice: `engine="auto"` takes each engine in turn for whatever iterates."""
     if request.param == "xla":
-        monkeypatch.setattr("mvnjax.fitting.placing._XLA_START", -float("inf"))
+        monkeypatch.setattr("mvnjax.solvers.placing._XLA_START", -float("inf"))
     return request.param
 
 

@@ -18,9 +18,9 @@ STEPS = [
     "solvers",
     "inference",
     "functional r",
-    "fitting results",
-    "structured",
-    "tables factors paths trials",
+    "batches",
+    "models models.structured",
+    "models.normal models.factors models.sem models.trials",
     "cli sklearn numpyro plot datasets __main__",
 ]
 LEVELS = {name: level for level, names in enumerate(STEPS) for name in names.split()}
@@ -64,38 +64,43 @@ def imports():
     }
 
 
+def folder(module):
+    parts = module.split(".")
+    return ".".join(parts[1 : 3 if parts[1] == "models" else 2])
+
+
 def level(module):
-    return LEVELS[module.split(".")[1]]
+    return LEVELS[folder(module)]
 
 
 @pytest.mark.parametrize(
     "source",
     [
-        "import mvnjax.tables.mlest",
-        "import os, mvnjax.tables.mlest as module",
-        "from mvnjax.tables.mlest import mlest",
-        "from mvnjax.tables import mlest",
+        "import mvnjax.models.normal.mlest",
+        "import os, mvnjax.models.normal.mlest as module",
+        "from mvnjax.models.normal.mlest import mlest",
+        "from mvnjax.models.normal import mlest",
         "from mvnjax import mlest",
-        "from ..tables import mlest",
+        "from ..models.normal import mlest",
         "from .. import mlest",
         "import mvnjax; mvnjax.mlest",
-        "def late(): from mvnjax.tables.mlest import *",
-        "importlib.import_module('mvnjax.tables.mlest')",
-        "__import__('mvnjax.tables.mlest')",
+        "def late(): from mvnjax.models.normal.mlest import *",
+        "importlib.import_module('mvnjax.models.normal.mlest')",
+        "__import__('mvnjax.models.normal.mlest')",
     ],
 )
 def test_every_form_of_import_is_seen(source):
-    assert imported_by(source, "mvnjax.data") == {"mvnjax.tables.mlest"}
+    assert imported_by(source, "mvnjax.data") == {"mvnjax.models.normal.mlest"}
 
 
 def test_no_module_imports_a_later_step(imports):
-    assert {name.split(".")[1] for name in imports} == set(LEVELS)
+    assert set(map(folder, imports)) == set(LEVELS)
     assert [(name, other) for name, others in imports.items() for other in others if level(other) > level(name)] == []
 
 
 def test_no_subject_imports_another(imports):
     subjects = STEPS[-2].split()
-    folders = {(name.split(".")[1], other.split(".")[1]) for name, others in imports.items() for other in others}
+    folders = {(folder(name), folder(other)) for name, others in imports.items() for other in others}
     assert {(one, other) for one, other in folders if one != other and {one, other} <= {*subjects}} == set()
 
 

@@ -52,7 +52,7 @@ def code(path):
     "path",
     [
         *(path for path in PAGES if code(path)),
-        *(pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("docs/tutorials/*.ipynb"))),
+        *(pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("notebooks/*.ipynb"))),
     ],
     ids=lambda p: p.name,
 )

@@ -86,7 +86,7 @@ def test_a_containers_limits(membership, files, tmp_path, monkeypatch):
 @pytest.fixture
 def platforms(monkeypatch):
     """Those that each chunk of a batch is told to run on. All of them are the CPU in truth."""
-    from mvnjax.functional.compiled import XLAWorker
+    from mvnjax.batches.compiled import XLAWorker
 
     asked, seen, together = [], [], XLAWorker.together
 

@@ -23,12 +23,12 @@ from mvnjax.engines.loading import when_jax_loads
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.student import as_model
+from mvnjax.models.normal.grouped import solve_classes
+from mvnjax.models.normal.missingness.patterns import pattern_summary, patterns_of
+from mvnjax.models.normal.mlest import request_for, solve_request
+from mvnjax.models.normal.options import resolve
+from mvnjax.models.normal.ridge import checked_ridge
 from mvnjax.system.quiet import unwarned
-from mvnjax.tables.grouped import solve_classes
-from mvnjax.tables.missingness.patterns import pattern_summary, patterns_of
-from mvnjax.tables.mlest import request_for, solve_request
-from mvnjax.tables.options import resolve
-from mvnjax.tables.ridge import checked_ridge
 
 _PICTURES = (".png", ".svg", ".pdf")
 

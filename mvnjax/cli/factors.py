@@ -8,8 +8,8 @@ import mvnjax
 from mvnjax.cli.loading import limits_of, open_file, read_chunks
 from mvnjax.cli.output import check_scores_file, draw, show, write_scores
 from mvnjax.display.plain import plain
-from mvnjax.factors.mlest import solve_factors
-from mvnjax.results.measures import NO_FREE_MAXIMUM, measures_as_facts
+from mvnjax.inference.measures import NO_FREE_MAXIMUM, measures_as_facts
+from mvnjax.models.factors.mlest import solve_factors
 
 _LONG = 5e5  # cells, from which a fit shows its progress
 

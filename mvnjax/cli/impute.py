@@ -20,8 +20,8 @@ from mvnjax.display.plain import plain
 from mvnjax.display.report import Report
 from mvnjax.display.wording import listed
 from mvnjax.errors import ValidationError
+from mvnjax.inference.imputations import Imputations
 from mvnjax.likelihood.student import as_model
-from mvnjax.results.imputations import Imputations
 
 _STACKED_DRAWS = 20
 

@@ -14,9 +14,9 @@ from mvnjax.data.files.reader import TableFile
 from mvnjax.data.files.source import ReadOptions
 from mvnjax.display.wording import listed, named
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.results.estimates import Estimates
-from mvnjax.trials.repeated.parsing import parse
-from mvnjax.trials.repeated.solution import MMRMSolution
+from mvnjax.inference.estimates import Estimates
+from mvnjax.models.trials.repeated.parsing import parse
+from mvnjax.models.trials.repeated.solution import MMRMSolution
 
 _QUIET_ROWS = 3_000  # a smaller trial ends before its progress could be read
 _OF_TEST = "null", "alternative", "adjust"

@@ -15,10 +15,10 @@ from mvnjax.data.files.reader import TableFile
 from mvnjax.data.files.writer import check_target
 from mvnjax.display.wording import named
 from mvnjax.errors import ValidationError
-from mvnjax.paths.roles import Roles
-from mvnjax.paths.solution import SEMSolution
-from mvnjax.paths.study import columns_for
-from mvnjax.paths.syntax import parse
+from mvnjax.models.sem.roles import Roles
+from mvnjax.models.sem.solution import SEMSolution
+from mvnjax.models.sem.study import columns_for
+from mvnjax.models.sem.syntax import parse
 
 _LARGEST_MODEL = 2_000_000  # bytes
 _SHOWN_MODIFICATIONS = 20

@@ -1,1 +1,1 @@
-"""Information matrices, test statistics, class probabilities and draws."""
+"""All that follows a maximum: its verdict, errors and tests, and the tables that report them."""

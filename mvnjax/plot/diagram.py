@@ -7,7 +7,7 @@ import numpy as np
 
 from mvnjax.display.wording import named, quoted
 from mvnjax.errors import ValidationError
-from mvnjax.paths.solution import SEMSolution
+from mvnjax.models.sem.solution import SEMSolution
 from mvnjax.plot.axes import LONGEST_NAME, shortened
 from mvnjax.plot.layout import LETTER, Nodes, arcs, curve, label_spots, place, route
 

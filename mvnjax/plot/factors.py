@@ -8,7 +8,7 @@ from mvnjax.data.categories import factor_of, level_name
 from mvnjax.data.types import ColumnLike
 from mvnjax.display.wording import counted
 from mvnjax.errors import ValidationError
-from mvnjax.factors.solution import FactorSolution
+from mvnjax.models.factors.solution import FactorSolution
 from mvnjax.plot.axes import LONGEST_NAME, MISSING, MOST_POINTS, OBSERVED, axes_for, name_ticks, shortened
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ import numpy as np
 
 from mvnjax.data.frames import choose_columns
 from mvnjax.errors import ValidationError
+from mvnjax.models.normal.base import Solution
+from mvnjax.models.normal.grouped_solution import GroupedSolution
+from mvnjax.models.normal.outliers import Outliers
+from mvnjax.models.normal.solution import MVNSolution
 from mvnjax.plot.axes import LONGEST_NAME, MISSING, MOST_POINTS, OBSERVED, axes_for, heat_map, shortened
-from mvnjax.tables.base import Solution
-from mvnjax.tables.grouped_solution import GroupedSolution
-from mvnjax.tables.outliers import Outliers
-from mvnjax.tables.solution import MVNSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

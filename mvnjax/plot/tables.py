@@ -13,11 +13,11 @@ from mvnjax.data.series import cells
 from mvnjax.data.types import TableLike
 from mvnjax.display.wording import named
 from mvnjax.errors import ValidationError
+from mvnjax.inference.imputations import Imputations
+from mvnjax.models.normal.base import Solution
+from mvnjax.models.normal.missingness.patterns import analyze_patterns
 from mvnjax.patterns.columns import count_pairs
 from mvnjax.plot.axes import MISSING, OBSERVED, axes_for, heat_map, name_ticks, shortened
-from mvnjax.results.imputations import Imputations
-from mvnjax.tables.base import Solution
-from mvnjax.tables.missingness.patterns import analyze_patterns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ import numpy as np
 
 from mvnjax.data.categories import level_name
 from mvnjax.errors import ValidationError
+from mvnjax.models.trials.dropouts.solution import ReferenceBasedSolution
+from mvnjax.models.trials.repeated.doubts import evident_times
+from mvnjax.models.trials.repeated.solution import MMRMSolution
 from mvnjax.plot.axes import LONGEST_NAME, axes_for, shortened
-from mvnjax.trials.dropouts.solution import ReferenceBasedSolution
-from mvnjax.trials.repeated.doubts import evident_times
-from mvnjax.trials.repeated.solution import MMRMSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,12 +17,12 @@ from mvnjax.display.wording import counted, issue, issued_as, named
 from mvnjax.engines.arrays import unmasked
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.factors.counting import counting_sizes, most_factors
-from mvnjax.factors.mlest import solve_factors
-from mvnjax.factors.solution import FactorSolution
 from mvnjax.likelihood.rows import Conditioner, RowTerms
+from mvnjax.models.factors.counting import counting_sizes, most_factors
+from mvnjax.models.factors.mlest import solve_factors
+from mvnjax.models.factors.solution import FactorSolution
+from mvnjax.models.normal.ridge import Ridge
 from mvnjax.stored.state import FORMAT, check_format
-from mvnjax.tables.ridge import Ridge
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):

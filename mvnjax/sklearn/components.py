@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_array, check_is_fitted
 from mvnjax.data.checks import is_count
 from mvnjax.data.types import TableLike
 from mvnjax.errors import ValidationError
-from mvnjax.factors.rows import FactorDistribution
+from mvnjax.models.factors.rows import FactorDistribution
 from mvnjax.sklearn.base import Density
 
 

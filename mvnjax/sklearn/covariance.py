@@ -8,10 +8,10 @@ from mvnjax.data.types import TableLike, WeightsLike
 from mvnjax.engines.backend import Backend
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.likelihood.student import StudentT
+from mvnjax.models.normal.mlest import mlest
+from mvnjax.models.normal.ridge import Ridge
 from mvnjax.sklearn.base import Density, varying_columns, weighted
 from mvnjax.stored.state import public
-from mvnjax.tables.mlest import mlest
-from mvnjax.tables.ridge import Ridge
 
 
 @public

@@ -19,11 +19,11 @@ from mvnjax.engines.types import ArrayLike
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.inference.classes import log_probabilities
 from mvnjax.likelihood.rows import Conditioner
+from mvnjax.models.normal.grouped import mlest_grouped
+from mvnjax.models.normal.ridge import Ridge
 from mvnjax.patterns.relations import THIN
 from mvnjax.sklearn.base import Estimator, varying_columns, weighted
 from mvnjax.stored.state import public
-from mvnjax.tables.grouped import mlest_grouped
-from mvnjax.tables.ridge import Ridge
 
 
 class _Discriminant(ClassifierMixin, Estimator):

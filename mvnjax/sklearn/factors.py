@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from mvnjax.data.types import TableLike, WeightsLike
-from mvnjax.factors.rows import FactorDistribution
+from mvnjax.models.factors.rows import FactorDistribution
 from mvnjax.sklearn.base import weighted
 from mvnjax.sklearn.components import Components
 from mvnjax.solvers.interface import is_auto

@@ -11,12 +11,12 @@ from sklearn.base import (
 from mvnjax.data.types import ColumnLike, TableLike, WeightsLike
 from mvnjax.engines.types import ArrayLike
 from mvnjax.errors import ValidationError
-from mvnjax.factors.rows import FactorDistribution
 from mvnjax.likelihood.student import StudentT
+from mvnjax.models.factors.rows import FactorDistribution
+from mvnjax.models.normal.mlest import mlest
+from mvnjax.models.normal.ridge import Ridge
 from mvnjax.sklearn.base import Estimator, varying_columns, weighted
 from mvnjax.stored.state import public
-from mvnjax.tables.mlest import mlest
-from mvnjax.tables.ridge import Ridge
 
 
 @public

@@ -9,19 +9,19 @@ from mvnjax.data.types import TableLike, WeightsLike
 from mvnjax.display.progress import Progress
 from mvnjax.display.wording import issue
 from mvnjax.engines.arrays import correlation, ratio, standard_deviations
-from mvnjax.factors.counting import counting_sizes, most_factors
-from mvnjax.factors.rotation import signs
-from mvnjax.factors.rows import FactorDistribution
-from mvnjax.factors.search import bics_of_components
-from mvnjax.factors.solution import FactorSolution
+from mvnjax.models.factors.counting import counting_sizes, most_factors
+from mvnjax.models.factors.rotation import signs
+from mvnjax.models.factors.rows import FactorDistribution
+from mvnjax.models.factors.search import bics_of_components
+from mvnjax.models.factors.solution import FactorSolution
+from mvnjax.models.normal.mlest import request_for, solve_request
+from mvnjax.models.normal.options import resolve
 from mvnjax.patterns.relations import THIN, is_collinear
 from mvnjax.patterns.sample import Sample
 from mvnjax.sklearn.base import varying_columns, weighted, with_shared_warning
 from mvnjax.sklearn.components import Components
 from mvnjax.solvers.interface import is_auto
 from mvnjax.stored.state import public
-from mvnjax.tables.mlest import request_for, solve_request
-from mvnjax.tables.options import resolve
 
 _NULL = 1e-12  # of the first singular value, below which another is rounding
 _SUPPORT = 2  # rows for each column, or cells for each parameter, from which a model is sure to be fitted soon

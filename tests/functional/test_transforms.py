@@ -143,7 +143,7 @@ def solving(solver):
 
 @numpy_rules()
 def chunk(x):
-    from mvnjax.functional.compiled import _solve_chunk
+    from mvnjax.batches.compiled import _solve_chunk
 
     return _solve_chunk(None, 1, (EM(), 0), (x[None], jnp.ones((1, 60)), None, NormalModel(jnp.zeros(1)), None))[0].cov
 

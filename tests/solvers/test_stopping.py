@@ -6,10 +6,10 @@ from oracles import table
 
 from mvnjax.engines import NUMPY
 from mvnjax.engines.precision import precision_of
-from mvnjax.fitting.driver import problem_of
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.status import status_name
 from mvnjax.patterns.sample import Sample
+from mvnjax.solvers.driver import problem_of
 from mvnjax.solvers.stopping import Evidence, Monitor
 
 

@@ -1,0 +1,1 @@
+"""Many tables at once, in chunks of bounded memory."""

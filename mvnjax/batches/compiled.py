@@ -1,0 +1,81 @@
+"""A batch's chunks on XLA, whose axis of problems comes from `vmap`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from mvnjax.batches.chunks import Task
+from mvnjax.engines import xla
+from mvnjax.engines.devices import on_every_core
+from mvnjax.engines.sharding import split_over
+from mvnjax.functional.implicit import maximise
+from mvnjax.functional.prepare import make_blocks
+from mvnjax.patterns.layout import lane_cost, padded_count, traced_layout
+from mvnjax.solvers.drive import solve
+from mvnjax.solvers.interface import Outcome
+
+_ALONE = 2e6  # nanoseconds per pass, from which grouping a table's rows pays for a call of its own
+_CHUNK_ENTRIES = 2**17  # of the packed matrices of one strip of each table, which then stay in the cache
+_LARGEST_CHUNK = 128
+
+
+class XLAWorker(NamedTuple):
+    task: Task
+    mesh: Mesh | None
+
+    def chunk_size(self, n: int) -> int:
+        n = max(n, 1)
+        p = self.task.batch.p
+        if n * lane_cost(p, 1) > _ALONE:
+            return 0
+        strip = traced_layout(self.task.rows_read(n), p, 1, False, True).lanes
+        floats = max(strip * p * (p + 3) // 2, n * p // 16, self.task.solver.floats_needed(p, 1) // 64)
+        size = min(_LARGEST_CHUNK, 1 << max(0, (_CHUNK_ENTRIES // floats).bit_length() - 1))
+        return size * self._n_devices
+
+    def padded_length(self, n: int) -> int:
+        """From a ladder for a list, so that similar batches share a program."""
+        return 8 * padded_count(-(-n // 8)) if isinstance(self.task.batch.tables, list) else n
+
+    def alone(self, number: int) -> Outcome:
+        task = self.task
+        table = self.task.batch.table(number)
+        with jax.default_device(None if self.mesh is None else self.mesh.devices.flat[number % self.mesh.size]):
+            model = task.model.select(number)
+            values = table.values + table.offset
+            blocks = make_blocks(values, model.reading, table.weights, table.classes, n_groups=task.batch.n_classes)
+            return xla.compile(maximise)(task.solver, model, blocks, task.start(number))
+
+    def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
+        task = self.task
+        width = max(self.chunk_size(n), self._n_devices)
+        padded = np.resize(numbers, width)
+        values, weights, classes, offset = task.batch.stacked(padded, n)
+        np.asarray(weights)[len(numbers) :] = 0  # a copy with no weight ends at once
+        each = values + offset, weights, classes, task.model.select(padded), task.start(padded)
+        fits = _solve_chunk(self.mesh, task.batch.n_classes, (task.solver, spare // self._n_devices), each)
+        return jax.tree.map(lambda array: np.asarray(array)[: len(numbers)], fits)
+
+    def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
+        return on_every_core(work, items, None if self.mesh is None else 1)
+
+    @property
+    def _n_devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _solve_chunk(mesh: Mesh | None, n_classes: int, shared: tuple, each: tuple) -> Outcome:
+    def one(shared: tuple, arrays: tuple) -> Outcome:
+        solver, spare = shared
+        values, weights, classes, model, start = arrays
+        blocks = make_blocks(values, model.reading, weights, classes, n_groups=n_classes)
+        problem = model.problem(blocks.for_search())
+        return solve(solver, problem, start and problem.standardised(start), spare).outcome(problem)
+
+    many = jax.vmap(one, (None, 0))
+    return (many if mesh is None else split_over(mesh, many))(shared, each)

@@ -1,1 +1,0 @@
-"""Fitting any model on the host: the driver, the record of an estimate, and its warnings."""

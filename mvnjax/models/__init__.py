@@ -1,0 +1,1 @@
+"""The subjects, each with its mathematics, verbs and results."""

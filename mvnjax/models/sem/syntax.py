@@ -1,0 +1,212 @@
+"""What the statements of a model say, before any default is added."""
+
+import difflib
+import math
+from collections.abc import Iterable, Iterator
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, NamedTuple
+
+from mvnjax.display.wording import listed, named
+from mvnjax.errors import ValidationError
+from mvnjax.models.sem.expressions import Expression, evaluate, labels_in, read_expression, read_power
+from mvnjax.models.sem.tokens import Statement, mistake, statements
+
+MOST_TERMS = 2500
+_LACKING = {
+    "efa": "Exploratory blocks (efa) are not supported. Use mlest_factors.",
+    "equal": "equal() is not supported. Give both parameters one label, as in a*x1 + a*x2.",
+} | dict.fromkeys(("lower", "upper"), "Bounds (lower, upper) are not supported. Fit without, or fix the value.")
+
+Modifier = tuple[str, Any]
+"""("value", a number, or NaN for a freed one), ("start", a number) or ("label", a name)."""
+
+
+class Term(NamedTuple):
+    """One parameter."""
+
+    left: str
+    operator: str  # =~, ~, ~~, or ~1 for an intercept
+    right: str  # empty for an intercept
+    modifiers: tuple[tuple[Modifier, ...], ...] = ()  # each has one entry, or one for each group
+    line: int = 0  # 0 for a default
+
+    @property
+    def name(self) -> str:
+        return f"{self.left} ~ 1" if self.operator == "~1" else f"{self.left} {self.operator} {self.right}"
+
+    @property
+    def cell(self) -> tuple[str, ...]:
+        """The same for two ways to write one parameter."""
+        if self.operator == "=~":
+            return "~", self.right, self.left
+        return self.operator, *(sorted if self.operator == "~~" else list)([self.left, self.right])
+
+
+class Syntax(NamedTuple):
+    terms: list[Term]
+    definitions: dict[str, Expression]  # each after those that it uses
+    constraints: list[tuple[Expression, int]]  # each must be 0; and its line
+
+
+def parse(text: str) -> Syntax:
+    if not isinstance(text, str):
+        raise ValidationError(
+            f"The model comes first and is text, such as 'f =~ a + b + c', but got a {type(text).__name__}."
+        )
+    terms: dict[tuple[str, ...], Term] = {}
+    definitions: dict[str, tuple[Expression, int]] = {}
+    constraints = []
+    for statement in statements(text):
+        if statement.has_sign(":="):
+            name = statement.take_name()
+            statement.take_sign(":=")
+            if name in definitions:
+                raise mistake(statement.line, f"{name!r} is defined twice. Remove or rename one.")
+            definitions[name] = read_expression(statement), statement.line
+        elif statement.has_sign("=="):
+            left = read_expression(statement)
+            statement.take_sign("==")
+            constraints.append(([*left, *read_expression(statement), ("operator", "-")], statement.line))
+        else:
+            for term in _terms(statement):
+                _add(terms, term)
+        statement.check_end("'+'")
+    if not terms:
+        raise ValidationError("The model has no parameter. Write a line such as 'f =~ a + b + c' or 'y ~ x'.")
+    _check_labels(terms.values(), definitions, constraints)
+    return Syntax(list(terms.values()), _in_order_of_use(definitions), constraints)
+
+
+def _terms(statement: Statement) -> Iterator[Term]:
+    if statement.sign_ahead(1) == "(" and statement.ahead().text in _LACKING:
+        raise mistake(statement.line, _LACKING[statement.ahead().text])
+    lefts = [statement.take_name()]
+    while statement.take_if("+"):
+        lefts.append(statement.take_name())
+    operator = statement.take_if("=~", "~", "~~")
+    if not operator:
+        raise statement.unexpected(f"=~, ~ or ~~ after {lefts[-1]!r}")
+    while True:
+        line = statement.ahead().line
+        modifiers = []
+        while not _is_at_variable(statement):
+            modifiers.append(_modifier(statement))
+        token = statement.ahead()
+        if token.is_name:
+            statement.take()
+            yield from (Term(left, operator, token.text, tuple(modifiers), line) for left in lefts)
+        elif operator == "~" and token.kind == "number" and float(token.text) in (0, 1):
+            modifiers += [(("value", 0.0),)] * (float(statement.take().text) == 0)
+            yield from (Term(left, "~1", "", tuple(modifiers), line) for left in lefts)
+        else:
+            raise statement.unexpected("a name, or 1 for an intercept" if operator == "~" else "a name")
+        if not statement.take_if("+"):
+            return
+
+
+def _is_at_variable(statement: Statement) -> bool:
+    return statement.sign_ahead() not in ("(", "-") and statement.sign_ahead(1) not in ("*", "(", "?", "/", "^")
+
+
+def _modifier(statement: Statement) -> tuple[Modifier, ...]:
+    """One modifier with its `*`. `0.5?x` is short for `start(0.5)*x`."""
+    line = statement.ahead().line
+    function = statement.ahead().text if statement.sign_ahead(1) == "(" else ""
+    if function in _LACKING:
+        raise mistake(line, _LACKING[function])
+    if function in ("start", "label"):
+        statement.take()
+        statement.take_sign("(")
+        entries = _entries(statement)
+        statement.take_sign(")")
+    else:
+        entries = _entries(statement)
+    is_start = bool(statement.take_if("?"))
+    if not is_start:
+        statement.take_sign("*")
+    if not is_start and function != "start":
+        return entries
+    if any(kind == "label" for kind, _ in entries):
+        raise mistake(line, "A start must be a number, as in start(0.5)*x.")
+    return tuple(("start", value) for _, value in entries)
+
+
+def _entries(statement: Statement) -> tuple[Modifier, ...]:
+    if statement.ahead()[:2] != ("name", "c") or statement.sign_ahead(1) != "(":
+        return (_entry(statement),)
+    statement.take()
+    statement.take()
+    entries = [_entry(statement)]
+    while statement.take_if(","):
+        entries.append(_entry(statement))
+    statement.take_sign(")")
+    return tuple(entries)
+
+
+def _entry(statement: Statement) -> Modifier:
+    token = statement.ahead()
+    if (token.is_name or token.kind == "string") and statement.sign_ahead(1) != "(":
+        statement.take()
+        if token.kind == "name" and token.text in ("Inf", "NaN", "NULL", "TRUE", "FALSE"):
+            raise mistake(token.line, f"{token.text} is no label in R. Write a finite number, or NA to free a term.")
+        return ("value", math.nan) if token[:2] == ("name", "NA") else ("label", token.text)
+    expression = read_power(statement)
+    while statement.take_if("/"):
+        expression += [*read_power(statement), ("operator", "/")]
+    if labels_in(expression):
+        raise mistake(token.line, "A modifier is a number or one label. Relate labels in a line such as a == -b.")
+    value = float(evaluate(expression, {}))
+    if not abs(value) < 1e300:
+        raise mistake(token.line, f"A modifier must be a finite number, but is {value}.")
+    return "value", value
+
+
+def _add(terms: dict[tuple[str, ...], Term], term: Term) -> None:
+    """A parameter that is named again gains the new modifiers, as in `NA*a + k*a`."""
+    if term.left == term.right and term.operator != "~~":
+        raise mistake(term.line, f"{term.left!r} stands on both sides of {term.operator}. For its variance write ~~.")
+    if earlier := terms.get(term.cell):
+        if earlier.operator != term.operator:
+            raise mistake(term.line, f"{term.name} is the same path as {earlier.name}. Remove one.")
+        term = earlier._replace(modifiers=earlier.modifiers + term.modifiers)
+    terms[term.cell] = term
+    if len(terms) > MOST_TERMS:
+        raise mistake(term.line, f"A model may have {MOST_TERMS:,} terms, and this one has more. Fit it in parts.")
+
+
+def _check_labels(
+    terms: Iterable[Term], definitions: dict[str, tuple[Expression, int]], constraints: list[tuple[Expression, int]]
+) -> None:
+    labels = {name for term in terms for entries in term.modifiers for kind, name in entries if kind == "label"}
+    for name, (_, line) in definitions.items():
+        if name in labels:
+            raise mistake(line, f"{name!r} is a label already. Give the definition another name, or write ==.")
+    known = labels | set(definitions)
+    for expression, line in [*definitions.values(), *constraints]:
+        if unknown := [name for name in dict.fromkeys(labels_in(expression)) if name not in known]:
+            advice = did_you_mean(unknown[0], known) or f" Label a parameter as in y ~ {unknown[0]}*x."
+            raise mistake(line, f"The model has no {named(unknown, 'label')}.{advice}")
+
+
+def did_you_mean(name: str, choices: Iterable[str]) -> str:
+    by_lower = {choice.lower(): choice for choice in sorted(choices)}
+    return "".join(
+        f" Did you mean {by_lower[near]!r}?" for near in difflib.get_close_matches(name.lower(), by_lower, 1)
+    )
+
+
+def _in_order_of_use(definitions: dict[str, tuple[Expression, int]]) -> dict[str, Expression]:
+    """As they are written, if that is such an order."""
+    uses = {
+        name: [used for used in labels_in(steps) if used in definitions] for name, (steps, _) in definitions.items()
+    }
+    order = list(definitions)
+    place = {name: number for number, name in enumerate(order)}
+    if any(place[other] >= place[name] for name in order for other in uses[name]):
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            circle = error.args[1][1:]
+            cause = f"The definition of {listed(map(repr, circle))} uses itself. Define it from labels."
+            raise mistake(definitions[circle[0]][1], cause) from None
+    return {name: definitions[name][0] for name in order}

@@ -1,0 +1,181 @@
+"""`fit_model`: any model of the mean and covariance, as a pure function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from mvnjax.display.wording import listed
+from mvnjax.engines import xla, xla_engine
+from mvnjax.engines.arrays import choose, diagonal, dot, outer
+from mvnjax.engines.modes import in_any_mode
+from mvnjax.engines.types import Array, ArrayLike, Bool, Float, Int
+from mvnjax.errors import ValidationError
+from mvnjax.functional.implicit import maximise
+from mvnjax.functional.prepare import as_array, as_floats, as_table
+from mvnjax.functional.result import Fits
+from mvnjax.likelihood.status import Status
+from mvnjax.models.structured.function import Call, FunctionForm, Skeleton, is_input, is_parameter
+from mvnjax.models.structured.model import StructuredModel
+from mvnjax.models.structured.problem import Theta
+from mvnjax.models.structured.verdict import judge
+from mvnjax.patterns.build import Reading, build_blocks
+from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.solvers.em import EM
+from mvnjax.stored.state import public
+from mvnjax.system.memory import require_memory
+
+_KINDS = ("observed", "expected", "sandwich")
+_SOLVER = EM(max_iter=1000)
+
+
+@public
+class ModelFit(Fits):
+    """The result of `fit_model`. Under `vmap` each array gains a first axis, and `fits[i]` is one fit.
+
+    Attributes:
+        params: The estimate, a pytree like `start`.
+        errors: The standard error of each leaf, likewise; NaN unless the fit converged. A property that a module
+            computes from its leaves, such as a `Gaussian`'s `cov`, means nothing here: use `params_cov`.
+        params_cov: (q, q): the covariance of the estimates, in the order of `jax.flatten_util.ravel_pytree`.
+        loglik: The log likelihood, without the 2π term.
+        n_iter: The solver's iterations.
+        converged: Whether the estimate is within the tolerance of a strict maximum.
+        status: Why the solver stopped.
+    """
+
+    params: Any
+    errors: Any
+    params_cov: Float[Array, "*B q q"]
+    loglik: Float[Array, "*B"]
+    n_iter: Int[Array, "*B"]
+    converged: Bool[Array, "*B"]
+    status: Status
+
+
+@in_any_mode()
+def fit_model(
+    moments: Callable[[Any, Any], tuple[Any, Any]],
+    start: Any,
+    x: ArrayLike,
+    args: Any = None,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    kind: str = "observed",
+    solver: EM = _SOLVER,
+) -> ModelFit:
+    """The maximum likelihood parameters of any mean and covariance, safe under `jit`, `vmap` and `grad`.
+
+    It computes in the dtype of `x`, and raises only for a malformed call. It has implicit derivatives in the cells,
+    the weights, `args` and what `moments` closes over; they are 0 for a fit that did not converge.
+
+    Args:
+        moments: A JAX function `moments(params, args)` that returns a mean, (p,) or (n, p), and a covariance, (p, p),
+            (n, p, p) or a `LowRank`. With `groups` the first axis is that of the groups. Reuse the function: each new
+            one compiles again.
+        start: Any pytree of parameters, such as a dict or an Equinox module. The covariance must be positive definite
+            there. Each number in it is estimated.
+        x: An (n, p) array with NaN for missing cells.
+        args: Any pytree, which is passed on. It must be finite, also where a cell is missing.
+        weights: (n,) frequencies.
+        mask: As in `fit`.
+        groups: (n,) group numbers from 0.
+        kind: Of standard error: `observed`, `expected` or `sandwich`. Under `jit` it is static.
+        solver: An `EM`, for its tolerance and its iteration limit, which by default is 1,000.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import mvnjax
+        >>> def independent(params, args):
+        ...     return params["mean"], jnp.diag(jnp.exp(params["log_variance"]))
+        >>> start = {"mean": jnp.zeros(2), "log_variance": jnp.zeros(2)}
+        >>> fit = mvnjax.fit_model(independent, start, mvnjax.datasets.apple)
+        >>> print(fit.converged, fit.params["mean"].round(1), fit.errors["mean"].round(1))
+        True [14.7 45. ] [2.2 2.9]
+    """
+    if kind not in _KINDS:
+        raise ValidationError(f"Unknown kind of standard error {kind!r}. The choices are {listed(_KINDS)}.")
+    if not callable(moments) or not isinstance(solver, EM):
+        raise ValidationError("moments must be a function of (params, args), and solver an EM, such as EM(tol=1e-6).")
+    if isinstance(x, PatternBlocks):
+        raise ValidationError("fit_model needs the (n, p) array itself, and not blocks from prepare.")
+    table, observed, dtype = as_table(x, weights, groups, mask)
+    parameters, parts = Skeleton.of(start, is_parameter)
+    parts = [as_floats(part, dtype) for part in parts]
+    if not sum(part.size for part in parts):
+        raise ValidationError("start holds no parameter. Give a pytree of numbers, such as {'mean': jnp.zeros(3)}.")
+    inputs, arrays = Skeleton.of((moments, args), is_input)
+    arrays = [as_array(array) for array in arrays]
+    call = Call(parameters, tuple(part.shape for part in parts), inputs)
+
+    q = sum(part.size for part in parts)
+    mean, cov = _implied.eval_shape(call, jax.ShapeDtypeStruct((q,), dtype), arrays)
+    n, p = observed.shape
+    count = _count_moments(mean.shape, cov.shape, n, p, has_groups=groups is not None)
+    is_by_row = groups is None and count > 1
+    if jax.default_backend() == "cpu":
+        job = f"The derivatives of these moments in {q:,} parameters"
+        require_memory(q * (2 * (mean.size + cov.size) + 6 * q), job, "Use fewer, or train through log_prob.")
+    reading = Reading(needs_rows=is_by_row or kind == "sandwich", by_pattern=not is_by_row)
+    blocks = build_blocks(xla_engine(), table, reading, 1 if is_by_row else count, observed=observed, dtype=dtype)
+    run = xla.compile(_fit, ("call", "kind", "is_by_row"))
+    theta, errors, *others = run(solver, parts, arrays, blocks, call=call, kind=kind, is_by_row=is_by_row)
+    return ModelFit(parameters.filled(theta), parameters.filled(errors), *others)
+
+
+@partial(jax.jit, static_argnums=0)
+def _implied(call: Call, theta: Array, inputs: list[Array]) -> tuple[Array, Array]:
+    return call(theta, inputs)
+
+
+def _count_moments(mean: tuple[int, ...], cov: tuple[int, ...], n: int, p: int, has_groups: bool) -> int:
+    """The length of their first axis, or 1."""
+    count = max([*mean[:-1], *cov[:-2]], default=1) if has_groups else n
+    is_shared = len(mean) + len(cov) == 3
+    if mean not in ((p,), (count, p)) or cov not in ((p, p), (count, p, p)) or (has_groups and is_shared):
+        each = "G" if has_groups else n
+        raise ValidationError(
+            f"moments returned a mean of shape {mean} and a covariance of shape {cov}. A table of shape {(n, p)} needs "
+            f"({p},) or ({each}, {p}), and ({p}, {p}) or ({each}, {p}, {p})"
+            f"{', with a first axis for the G groups in one of them or both' * has_groups}."
+        )
+    return 1 if is_shared else count
+
+
+def _is_symmetric(cov: Float[Array, "... p p"]) -> Bool[Array, ""]:
+    """Up to rounding. A matrix of NaN passes, and keeps the status that it has."""
+    return ~((cov - cov.mT) ** 2 > np.finfo(cov.dtype).eps * outer(diagonal(cov))).any()
+
+
+def _fit(
+    solver: EM, parts: list[Array], inputs: list[Array], blocks: PatternBlocks, call: Call, kind: str, is_by_row: bool
+) -> tuple[Any, ...]:
+    start = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
+    model = StructuredModel(FunctionForm.of(call, start, inputs), len(start), is_by_row, kind == "sandwich")
+    outcome = maximise(solver, model, blocks, Theta(start))
+    theta = outcome.parameters.vector
+    problem = model.problem(blocks)
+    # A failed fit is cut off on both sides, because 0 · NaN would spoil what it shares with others.
+    problem = choose(outcome.status == Status.converged, problem, lax.stop_gradient(problem))
+    found = problem.scored(theta)
+    status, root = judge(problem, theta, found, problem.hessian(theta, found), outcome.status, solver.tol)
+    is_symmetric = _is_symmetric(lax.stop_gradient(call(theta, inputs)[1]))
+    status = Status.where(is_symmetric, status, Status.invalid_input)
+    converged = status == Status.converged
+
+    if kind == "expected":
+        expected = problem.information(theta, kind) / problem.weight
+        root = xla.cholesky(jnp.where(converged, expected, jnp.eye(len(theta), dtype=theta.dtype)))[1]
+    cov = dot(root.T, root) / problem.weight
+    if kind == "sandwich":
+        cov = dot(dot(cov, problem.information(theta, "products")), cov)
+    errors = jnp.sqrt(jnp.where(converged, diagonal(cov), 1))
+    theta, loglik = choose(converged, (theta, outcome.loglik), lax.stop_gradient((theta, outcome.loglik)))
+    errors, cov = (jnp.where(converged, part, np.nan) for part in (errors, cov))
+    return call.split(theta), call.split(errors), cov, loglik, outcome.n_iter, converged, status

@@ -1,0 +1,178 @@
+"""A structured mean and covariance on the model interface: for all rows, for each group or for each row."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from mvnjax.engines import engine_of
+from mvnjax.engines.arrays import (
+    diagonal,
+    dot,
+    flat,
+    lifted,
+    matvec,
+    namespace,
+    outer,
+)
+from mvnjax.engines.packing import packing
+from mvnjax.engines.trees import map_arrays, static
+from mvnjax.engines.types import Array, Float
+from mvnjax.likelihood.factored import Normal, factor
+from mvnjax.likelihood.information import information_at, score_products_at
+from mvnjax.likelihood.model import Model
+from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
+from mvnjax.likelihood.tails import Tails
+from mvnjax.likelihood.whitened import basis_scale
+from mvnjax.models.structured.form import Form, Implied
+from mvnjax.models.structured.problem import Scored, StructuredProblem, Theta
+from mvnjax.models.structured.products import products_over_rows
+from mvnjax.patterns.build import Reading, one_class
+from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.patterns.sample import Sample
+
+SINGULAR = (
+    "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no maximum. "
+    "Drop a column that repeats others, or add rows."
+)
+_MOST_FREE = 128  # columns; the free model's information has p⁴/4 entries
+
+
+class StructuredModel(Model):
+    form: Form
+    size: int = static()  # q
+    is_by_row: bool = dataclasses.field(default=False, metadata={"static": True})  # each row has its own moments
+    needs_rows: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    name: ClassVar[str] = "structured"
+    remedy: ClassVar[str] = "Try a simpler model."
+    estimate_type: ClassVar[type] = Theta
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(needs_rows=self.needs_rows or self.is_by_row, by_pattern=not self.is_by_row)
+
+    def problem(self, blocks: PatternBlocks) -> StructuredProblem:
+        return (RowProblem if self.is_by_row else GroupProblem).of(self, blocks)
+
+    def unidentified(self, sample: Sample) -> str:
+        return ""  # only the information at the estimate can tell
+
+    def why_singular(self, sample: Sample, parameters: Theta) -> str:
+        return SINGULAR
+
+
+class GroupProblem(StructuredProblem):
+    """Moments that all rows share, or those of each group. Each group takes the normal model's pass."""
+
+    @property
+    def n_groups(self) -> int:
+        return self.columns.class_weights.shape[-1]
+
+    def group(self, g: Any) -> NormalProblem:
+        """The free model of one group's rows."""
+        return NormalModel().problem(one_class(self.blocks, g))
+
+    def linearised(self, theta: Array) -> tuple[Implied, Any]:
+        """The moments, and their derivatives in the form that `scoring` reads."""
+        return self.moments(theta), self.jacobian(theta)
+
+    def scoring(self, derivatives: Any, point: Point) -> tuple[Array, Array]:
+        """One group's gradient and Fisher's matrix, per row."""
+        moves = in_free_coordinates(derivatives, point.whiten)
+        slope = in_free_coordinates(Implied(point.shift, point.excess[..., None, :, :]))[..., 0, :]
+        return matvec(moves, slope), dot(moves, moves.mT)
+
+    def written_out(self, derivatives: Any) -> Implied:
+        """One group's derivatives as a standardised Jacobian."""
+        return derivatives
+
+    def total_gradient(self, gradients: Array) -> Array:
+        """From those of the groups."""
+        return gradients.sum(0)
+
+    def total_matrix(self, matrices: Array) -> Array:
+        """Likewise, for an information."""
+        return matrices.sum(0)
+
+    def _over_groups(self, work: Callable[..., Any], moments: Implied, derivatives: Any) -> Any:
+        """`work(group, moments, derivatives)` for each, stacked."""
+        engine = engine_of(*moments, self.weight)
+        both = moments, derivatives
+
+        def one(g: Any) -> Any:
+            return work(self.group(g), *map_arrays(lambda part: engine.row_of(part, g * (len(part) > 1)), both))
+
+        return map_arrays(lambda part: part[None], one(0)) if self.n_groups == 1 else engine.stack(self.n_groups, one)
+
+    def scored(self, theta: Array) -> Scored:
+        def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Scored:
+            point = group.evaluate(moments.mean[..., None, :], moments.cov)
+            share = group.weight / self.weight
+            whiten = point.whiten
+            by_cov = dot(dot(whiten.mT, point.excess), whiten) / 2
+            slopes = Implied(lifted(share) * dot(point.shift, whiten)[..., 0, :], lifted(share, 2) * by_cov)
+            gradient, fisher = self.scoring(derivatives, point)
+            return Scored(point.loglik, point.inflation, lifted(share) * gradient, lifted(share, 2) * fisher, slopes)
+
+        loglik, inflation, gradient, fisher, slopes = self._over_groups(of_group, *self.linearised(theta))
+        return Scored(loglik.sum(0), inflation.max(0), self.total_gradient(gradient), self.total_matrix(fisher), slopes)
+
+    def information(self, theta: Array, kind: str) -> Array:
+        def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Array:
+            jacobian = self.written_out(derivatives)
+            if self.p > _MOST_FREE or self.p**2 > 64 * len(jacobian.mean):  # the free model's would outweigh that
+                with_axis = map_arrays(lambda part: part[None], (moments, jacobian))
+                return getattr(products_over_rows(group.rows(), *with_axis), kind)
+            normal = factor(moments.mean[None], moments.cov)
+            moves = in_free_coordinates(jacobian, normal.whiten)
+            return dot(dot(moves, free_information(normal, group.blocks, kind)), moves.T)
+
+        return self.total_matrix(self._over_groups(of_group, *self.linearised(theta)))
+
+    def mean_targets(self) -> tuple[Array, Array]:
+        return self.columns.means, self.columns.counts
+
+
+def in_free_coordinates(changes: Implied, whiten: Float[Array, "*B p p"] | None = None) -> Float[Array, "*B q free"]:
+    """Changes of the moments as those of the whitened parameters of `likelihood/information.py`."""
+    mean, cov = changes
+    p = mean.shape[-1]
+    row, column, _ = packing(p)
+    if whiten is not None:
+        mean = dot(mean, whiten.mT)
+        for _ in range(2):
+            cov = dot(cov.reshape(*cov.shape[:-3], -1, p), whiten.mT).reshape(cov.shape).mT
+    entries = flat(cov)[..., row * p + column] * basis_scale(p).astype(cov.dtype)
+    return namespace(mean, cov).concatenate([mean, entries], -1)
+
+
+def free_information(normal: Normal, blocks: PatternBlocks, kind: str) -> Float[Array, "free free"]:
+    if kind == "products":
+        return score_products_at(normal, blocks, Tails())
+    return information_at(normal, blocks, 0.0, Tails(), kind == "expected")
+
+
+class RowProblem(StructuredProblem):
+    """Each row has its own mean or covariance, and takes the dense form."""
+
+    def scored(self, theta: Array) -> Scored:
+        rows = self.rows()
+        engine = engine_of(theta, rows.values)
+        xp = engine.xp
+        moments = self.moments(theta)
+        residual = xp.where(rows.observed, rows.values - moments.mean, 0)
+        found = engine.solve_observed(moments.cov, residual[:, None], rows.observed & (rows.weights > 0)[:, None])
+        solved = found.solved[:, 0]
+        shares = rows.weights / self.weight
+        slopes = Implied(shares[:, None] * solved, shares[:, None, None] * (outer(solved) - found.precision) / 2)
+        loglik = -dot(rows.weights, found.distance[:, 0] + found.logdet) / 2
+        inflation = (diagonal(found.precision) * xp.maximum(diagonal(moments.cov), 1e-8)).max(initial=1)
+        products = products_over_rows(rows, moments, self.jacobian(theta))
+        return Scored(loglik, inflation, products.gradient / self.weight, products.expected / self.weight, slopes)
+
+    def information(self, theta: Array, kind: str) -> Array:
+        return getattr(products_over_rows(self.rows(), self.moments(theta), self.jacobian(theta)), kind)
+
+    def mean_targets(self) -> tuple[Array, Array]:
+        rows = self.rows()
+        return rows.values, rows.observed * rows.weights[:, None]
