@@ -30,6 +30,8 @@ gc.set_threshold(50_000, 20, 100)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
+pytest_plugins = ["helpers.commands", "helpers.files"]
+
 
 @pytest.fixture(params=["numpy", "xla"])
 def engine(request, monkeypatch):

@@ -10,11 +10,12 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
-from oracles import table
 
 import mvnjax
 from mvnjax import Status
 from mvnjax.sklearn import GaussianImputer, MissingCovariance
+
+from helpers.oracles import table
 
 X = (100 * table()).round()
 FRAME = pd.DataFrame(X, columns=list("abcd"))

@@ -11,10 +11,11 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from oracles import run_python, staircase, table
 
 import mvnjax
 from mvnjax import fit, mlest
+
+from helpers.oracles import run_python, staircase, table
 
 X = table(80, 4, 0.15)
 

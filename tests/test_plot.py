@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import table
 from scipy.stats import chi2
 
 import mvnjax
 from mvnjax import ValidationError, analyze_patterns, datasets, mlest, mmrm, multiple_impute, plot
+
+from helpers.oracles import table
 
 FRAME = pd.DataFrame(table(), columns=[r"$\broken{$", "b" * 80, "c", "d"])
 

@@ -8,12 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from oracles import run_python, table, trial
 
 import mvnjax
 from mvnjax.engines import backend, devices
 from mvnjax.system import limits
 from mvnjax.system.quiet import unwarned
+
+from helpers.oracles import run_python, table, trial
 
 STACK = np.stack([table(seed=seed) for seed in range(3)])
 

@@ -4,11 +4,12 @@ import jax
 import numpy as np
 import optax
 import pytest
-from oracles import staircase, table
-from pupils import TABLE
-from shapes import checking_shapes, misfits
 
 import mvnjax
+
+from helpers.oracles import staircase, table
+from helpers.pupils import TABLE
+from helpers.shapes import checking_shapes, misfits
 
 X, WIDE, TALL = table(61, 5, 0.2), table(301, 13, 0.3), table(3001, 3, 0.3)
 GROUPS = np.arange(61) % 2

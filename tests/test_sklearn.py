@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, low_rank, table
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
@@ -16,6 +15,8 @@ from sklearn.utils.estimator_checks import check_estimator
 import mvnjax
 from mvnjax import MVNWarning, mlest, mlest_grouped
 from mvnjax.sklearn import GaussianImputer, LinearDiscriminant, MissingCovariance, MissingPCA, QuadraticDiscriminant
+
+from helpers.oracles import NAN, low_rank, table
 
 FRAME = pd.DataFrame(table(), columns=list("abcd"), index=np.arange(60) * 2)
 

@@ -5,10 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, distance, run_python, table
 
 import mvnjax
 from mvnjax import BFGS, Status, ValidationError, fit_batch, mlest
+
+from helpers.oracles import NAN, distance, run_python, table
 
 STACK = np.stack([table(seed=seed) for seed in range(200)])
 

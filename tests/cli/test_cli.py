@@ -8,30 +8,16 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import distance, run_python, table
-from test_files import FORMS
 
 import mvnjax
 from mvnjax import datasets, mlest
-from mvnjax.cli import main
 from mvnjax.data.files import parquet, text
 
-X = table()
-FRAME = pd.DataFrame(X, columns=list("abcd"))
+from helpers.commands import FRAME, X
+from helpers.files import FORMS
+from helpers.oracles import distance, run_python, table
+
 NOTES = ["=1+1", "007", "NA", "a,b", " padded ", "\x1b[31mred"] * 10
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    FRAME.to_csv("t.csv", index=False)
-
-    def run(line, status=0):
-        assert main(line.split()) == status
-        run.out, run.err = capsys.readouterr()
-        return json.loads(run.out, parse_constant=pytest.fail) if "--json" in line and run.out else run.out
-
-    return run
 
 
 def test_fit(run):

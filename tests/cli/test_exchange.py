@@ -10,10 +10,11 @@ import pyreadstat
 import pytest
 from openpyxl.cell.rich_text import CellRichText, TextBlock
 from openpyxl.cell.text import InlineFont
-from oracles import table, trial
 
 import mvnjax
 from mvnjax.cli import main
+
+from helpers.oracles import table, trial
 
 FRAME = pd.DataFrame(table(40, 3, 0.1).round(2), columns=list("abc"))
 VISITS = ["Screening", "Induction", "Maintenance", "Exit"]

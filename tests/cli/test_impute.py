@@ -9,11 +9,10 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose
-from test_cli import FRAME, X, run  # noqa: F401
 
 from mvnjax import MVNDesign, mlest, mlest_grouped, multiple_impute
 
-# ruff: noqa: F811
+from helpers.commands import FRAME, X
 
 LONG = [1234567890123456789 + 7919**3 * i * i for i in range(60)]
 READERS = {

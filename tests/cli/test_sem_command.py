@@ -8,10 +8,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose
-from pupils import TABLE, THREE
 
 import mvnjax
 from mvnjax.cli import main
+
+from helpers.pupils import TABLE, THREE
 
 SEM = "sem", "t.csv", "--model", "m.txt"
 READERS = {

@@ -7,12 +7,13 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
-from oracles import low_rank, table
 
 import mvnjax
 from mvnjax import MVNDesign, MVNWarning, ValidationError
 from mvnjax.cli import main
 from mvnjax.data.doubts import doubts_about
+
+from helpers.oracles import low_rank, table
 
 RHO = np.corrcoef(low_rank(300, 8, 2, 0).T).round(2)
 GROWING = (np.arange(1, 61)[:, None] * [30, 4, 200, 1] + table(missing=0.05) + 100).round(2)

@@ -6,10 +6,11 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import table
 
 import mvnjax
 from mvnjax import ValidationError, mlest
+
+from helpers.oracles import table
 
 X = table()
 X[:, 1] = np.round(10 * X[:, 1])

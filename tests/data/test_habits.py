@@ -14,13 +14,11 @@ import pyarrow as pa
 import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
-from oracles import NAN, table
-from test_files import read, route  # noqa: F401
 
 from mvnjax import MVNDesign, MVNWarning, ValidationError, mlest
 from mvnjax.data.files import limits, quick
 
-# ruff: noqa: F811
+from helpers.oracles import NAN, table
 
 X = (table(80, 3, 0.1) * [10, 4, 100] + [70, 120, 2000]).round(1)
 FRAME, IDS = pd.DataFrame(X, columns=["a", "b", "c"]), [f"P{i:03}" for i in range(80)]

@@ -9,12 +9,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-from oracles import table
-from test_files import CLEAN, read  # noqa: F401
 
 from mvnjax import ValidationError
 
-# ruff: noqa: F811
+from helpers.files import CLEAN
+from helpers.oracles import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")
 many = settings(max_examples=300, suppress_health_check=list(HealthCheck))

@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import MURRAY, NAN, conditional, distance, moments, staircase, table
 
 from mvnjax import ValidationError, little_mcar_test, mlest, mlest_grouped, multiple_impute
 from mvnjax.engines.backend import Backend
 from mvnjax.likelihood.rows import Conditioner
+
+from helpers.oracles import MURRAY, NAN, conditional, distance, moments, staircase, table
 
 X, ENGINES = table(), ("numpy", "xla")
 

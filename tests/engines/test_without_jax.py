@@ -1,6 +1,6 @@
 """In a new process, an ordinary analysis imports no JAX, and what it made still works in JAX later."""
 
-from oracles import run_python
+from helpers.oracles import run_python
 
 ANALYSIS = """
 import contextlib, io, multiprocessing, pickle, sys, warnings

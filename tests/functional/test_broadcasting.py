@@ -9,11 +9,12 @@ import numpyro
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.infer import Predictive, log_likelihood
-from oracles import NAN, conditional, deviance, moments, table
 
 import mvnjax
 from mvnjax import LowRank, ValidationError
 from mvnjax.numpyro import MaskedNormal
+
+from helpers.oracles import NAN, conditional, deviance, moments, table
 
 
 def arguments(p, mean_axes=(), cov_axes=(), row_axes=(9,), rank=None, missing=0.3):

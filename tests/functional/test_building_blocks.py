@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import NAN, conditional, deviance, moments, table
 
 import mvnjax
 from mvnjax import EM, ValidationError, fit, mlest, standard_errors
+
+from helpers.oracles import NAN, conditional, deviance, moments, table
 
 X, (MEAN, COV) = table(), moments(4)
 X[7] = NAN

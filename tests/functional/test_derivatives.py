@@ -6,10 +6,11 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from oracles import NAN, staircase, table
 
 import mvnjax
 from mvnjax import BFGS, EM, NLM, Monotone, Optax, fit, mlest
+
+from helpers.oracles import NAN, staircase, table
 
 STEP = 1e-5
 

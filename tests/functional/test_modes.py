@@ -8,10 +8,11 @@ import pytest
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
-from oracles import distance, moments, staircase, table
 
 import mvnjax
 from mvnjax import BFGS, DPER, EM, NLM, Monotone, Optax, fit, mlest
+
+from helpers.oracles import distance, moments, staircase, table
 
 X, (MEAN, COV) = staircase(p=3), moments(3)
 MASK, STACK = ~np.isnan(X), np.stack([staircase(p=3), staircase(p=3, seed=1)])

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import NAN, distance, run_python, table
 
 import mvnjax
 from mvnjax import fit, mlest, prepare_chunks
+
+from helpers.oracles import NAN, distance, run_python, table
 
 
 def test_chunks_merge_stably(monkeypatch):
@@ -49,7 +50,7 @@ PRELUDE = f"""
 import json, re, sys
 sys.path.insert(0, {str(Path(__file__).parent.parent)!r})
 import jax, numpy as np, mvnjax
-from oracles import distance, table
+from helpers.oracles import distance, table
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 x = table(900, 20, 0.15)

@@ -8,12 +8,13 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from oracles import MURRAY, NAN, distance, run_python, staircase, table
 
 import mvnjax
 from mvnjax import BFGS, EM, NLM, Monotone, Optax, Status, datasets, fit, mlest
 from mvnjax.engines.modes import numpy_rules
 from mvnjax.likelihood.normal import NormalModel
+
+from helpers.oracles import MURRAY, NAN, distance, run_python, staircase, table
 
 STACK = np.stack([table(seed=seed) for seed in range(8)])
 batched = jax.jit(jax.vmap(fit))

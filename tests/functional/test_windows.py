@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, distance, table
 
 import mvnjax
 from mvnjax import fit, mlest
+
+from helpers.oracles import NAN, distance, table
 
 X = table(150, 5, 0.1) * np.random.default_rng(0).lognormal(0, 0.3, (150, 1))
 HOLED = np.insert(X, [1, 3], [NAN, 3.0], axis=1)

@@ -5,12 +5,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from catalogue import MODELS, P, of_solution, over_models, table
 from numpy.testing import assert_allclose, assert_array_equal
-from objectives import curvatures_and_step
-from oracles import distance
 
 import mvnjax
+
+from helpers.catalogue import MODELS, P, of_solution, over_models, table
+from helpers.objectives import curvatures_and_step
+from helpers.oracles import distance
 
 seeds = pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
 # One of these tables has a row with a single cell, which the factor models rightly tell of.

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from catalogue import of_solution, over_models, table
 from jax.sharding import Mesh
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
-from oracles import distance
+
+from helpers.catalogue import of_solution, over_models, table
+from helpers.oracles import distance
 
 X, RNG = table(0)
 WEIGHTS = RNG.integers(1, 4, len(X)).astype(float)

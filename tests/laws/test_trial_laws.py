@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracles import trial
 
 import mvnjax
+
+from helpers.oracles import trial
 
 ROLES = {"formula": "chg ~ base + arm * visit", "subject": "id", "visit": "visit"}
 

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, conditional, deviance, em_step, moments, table
 
 import mvnjax
 from mvnjax.engines import NUMPY
@@ -18,6 +17,8 @@ from mvnjax.patterns.pooled import PooledStack
 from mvnjax.patterns.runs import find_runs
 from mvnjax.patterns.table import Table, compress
 from mvnjax.solvers.gaussian import evaluate_parameters, flatten
+
+from helpers.oracles import NAN, conditional, deviance, em_step, moments, table
 
 
 def dropout(n, p):

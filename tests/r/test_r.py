@@ -3,13 +3,14 @@
 import jax
 import numpy as np
 import pytest
-from compare import agrees, load, reference
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import MURRAY, deviance, distance, moments, rotated_one_by_one, table
 
 import mvnjax
 from mvnjax import NLM, ConvergenceWarning, ValidationError, datasets, mlest, r
 from mvnjax.r.minimise import to_theta
+
+from helpers.oracles import MURRAY, deviance, distance, moments, rotated_one_by_one, table
+from helpers.references import agrees, load, reference
 
 CASES = reference("mvnmle")["cases"]
 

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import MURRAY, NAN, deviance, distance, em_step, plain_em, staircase, table
 
 import mvnjax
 from mvnjax import datasets, mlest
+
+from helpers.oracles import MURRAY, NAN, deviance, distance, em_step, plain_em, staircase, table
 
 PROBLEMS = {
     "apple": datasets.apple,

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from oracles import table
 
 from mvnjax.engines import NUMPY
 from mvnjax.engines.precision import precision_of
@@ -11,6 +10,8 @@ from mvnjax.likelihood.status import status_name
 from mvnjax.patterns.sample import Sample
 from mvnjax.solvers.driver import problem_of
 from mvnjax.solvers.stopping import Evidence, Monitor
+
+from helpers.oracles import table
 
 
 def verdict(dtype="float64", tol=1e-8, out_of_steps=False, is_finite=True, **changes):

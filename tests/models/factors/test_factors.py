@@ -8,9 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from compare import reference
 from numpy.testing import assert_allclose
-from oracles import NAN, low_rank, table
 from scipy.stats import multivariate_normal
 from sklearn.decomposition import PCA, FactorAnalysis
 
@@ -18,6 +16,9 @@ from mvnjax import ConvergenceWarning, MVNWarning, ValidationError, fit_factors,
 from mvnjax.cli import main
 from mvnjax.models.factors.rotation import oblimin, promax, varimax
 from mvnjax.sklearn import GaussianImputer, MissingFactorAnalysis, MissingPCA
+
+from helpers.oracles import NAN, low_rank, table
+from helpers.references import reference
 
 X = low_rank()
 NOISES = pytest.mark.parametrize("noise", ["diagonal", "equal"])

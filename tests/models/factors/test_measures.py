@@ -4,10 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from oracles import low_rank
-from pupils import TABLE
 
 import mvnjax
+
+from helpers.oracles import low_rank
+from helpers.pupils import TABLE
 
 ITEMS = TABLE.iloc[:, :10]
 TWO = f"f + g =~ {' + '.join(ITEMS)}; g =~ NA*a1 + 0*a2 + 1*b1; f ~~ 0*g"

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import distance, low_rank
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.decomposition import PCA
 
 import mvnjax
 from mvnjax.sklearn import MissingFactorAnalysis, MissingPCA
+
+from helpers.oracles import distance, low_rank
 
 
 def closed_form(x, k):

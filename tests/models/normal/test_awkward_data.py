@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, distance, em_step, staircase, table
 
 from mvnjax import (
     ConvergenceWarning,
@@ -14,6 +13,8 @@ from mvnjax import (
     ValidationError,
     mlest,
 )
+
+from helpers.oracles import NAN, distance, em_step, staircase, table
 
 pytestmark = pytest.mark.usefixtures("engine")
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracles import table
 from scipy.stats import norm
 
 import mvnjax
 from mvnjax import MVNWarning, ValidationError, mlest
+
+from helpers.oracles import table
 
 X, LABELS = table(120), np.random.default_rng(0).integers(0, 30, 120) * 7 - 50
 WEIGHTS, GROUPS = np.arange(120) % 4 / 2, np.arange(120) // 3 % 2

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import NAN, distance, table
 
 from mvnjax import ConvergenceWarning, MVNWarning, little_mcar_test, mlest, mlest_grouped
 from mvnjax.sklearn import GaussianImputer
+
+from helpers.oracles import NAN, distance, table
 
 X = np.c_[table(300, 4, 0.3, rho=0.9), np.eye(3)[np.arange(300) % 3, :2]]
 EXTRA = {

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import MURRAY, NAN, conditional, deviance, staircase, table
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import mvnjax
 from mvnjax import MVNWarning, ValidationError, mlest, mlest_grouped
+
+from helpers.oracles import MURRAY, NAN, conditional, deviance, staircase, table
 
 GROUPS = np.arange(60) % 3
 SHIFTS = np.array([[0, 0, 0, 0], [1, -1, 2, 0], [0, 3, 1, -2]])[GROUPS]

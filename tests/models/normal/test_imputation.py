@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, conditional, table
 
 from mvnjax import MVNWarning, ValidationError, datasets, mlest, multiple_impute, pool
+
+from helpers.oracles import NAN, conditional, table
 
 
 def test_conditional_means_and_deviations_for_new_rows(engine):

@@ -6,13 +6,14 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, table
 from scipy.stats import kstest, truncnorm
 
 from mvnjax import MVNWarning, ValidationError, analyze_patterns, mlest, multiple_impute
 from mvnjax.engines import NUMPY
 from mvnjax.inference import logistic
 from mvnjax.models.normal.imputation.draws import Drawer
+
+from helpers.oracles import NAN, table
 
 KINDS = {"amount": "log", "rating": "ordinal"}
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, table
 from scipy.stats import chi2, ttest_ind
 
 import mvnjax
@@ -20,6 +19,8 @@ from mvnjax import (
     pattern_summary,
 )
 from mvnjax.inference.little import chi_square_tail
+
+from helpers.oracles import NAN, table
 
 AIR = pd.DataFrame(datasets.airquality, columns=["Ozone", "Solar.R", "Wind", "Temp", "Month", "Day"])
 

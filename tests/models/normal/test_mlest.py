@@ -11,11 +11,12 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, distance, run_python, table
 from scipy.stats import multivariate_normal
 
 import mvnjax
 from mvnjax import MVNDesign, ValidationError, datasets, mlest
+
+from helpers.oracles import NAN, distance, run_python, table
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracles import NAN, table
 
 import mvnjax
 from mvnjax import ConvergenceWarning, MVNWarning, SingularCovarianceError, Status, mlest
+
+from helpers.oracles import NAN, table
 
 
 def test_a_complete_wide_table_gets_its_sample_moments_without_iterating():

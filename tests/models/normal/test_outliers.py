@@ -2,10 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from oracles import table
 
 import mvnjax
 from mvnjax.cli import main
+
+from helpers.oracles import table
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,14 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from compare import reference
 from numpy.testing import assert_allclose
-from oracles import table
 from scipy.stats import t
 
 import mvnjax
 from mvnjax import ValidationError, mlest, multiple_impute, pool
+
+from helpers.oracles import table
+from helpers.references import reference
 
 NAMES = ["one", "wind", "sun", "heat"]
 

@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from compare import reference
 from numpy.testing import assert_allclose
-from oracles import table
 
 from mvnjax import ConvergenceWarning, ValidationError, datasets, mlest
+
+from helpers.oracles import table
+from helpers.references import reference
 
 AIR = pd.DataFrame(datasets.airquality[:, :4], columns=["Ozone", "Solar.R", "Wind", "Temp"])
 WEIGHTS, LAVAAN = 2 + 1.5 * np.sin(np.arange(1, 154)), reference("regression")["cases"]

@@ -2,12 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compare import load, reference
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, table
 
 import mvnjax
 from mvnjax import ConvergenceWarning, MVNWarning, ValidationError, mlest
+
+from helpers.oracles import NAN, table
+from helpers.references import load, reference
 
 KINDS = ["observed", "expected", "sandwich"]
 LAVAAN = reference("lavaan")["cases"]

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracles import distance, table
 from scipy.stats import multivariate_t
 
 import mvnjax
 from mvnjax import MVNWarning, StudentT, ValidationError, mlest
 from mvnjax.cli import main
 from mvnjax.sklearn import GaussianImputer, LinearDiscriminant, MissingCovariance
+
+from helpers.oracles import distance, table
 
 
 def heavy(n=150, p=3, nu=4, seed=0):

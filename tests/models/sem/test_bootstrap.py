@@ -3,11 +3,12 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from pupils import CASES, TABLE, THREE, fitted
 
 import mvnjax
 from mvnjax import ConvergenceWarning, ValidationError
 from mvnjax.models.sem.bootstrap import _weightings
+
+from helpers.pupils import CASES, TABLE, THREE, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 

@@ -4,10 +4,11 @@ from itertools import combinations
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from pupils import CASES, TABLE, by_name, fitted
 
 import mvnjax
 from mvnjax.plot.diagram import diagram_of
+
+from helpers.pupils import CASES, TABLE, by_name, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:The predictors' covariance is 0", "ignore:Dropped")
 

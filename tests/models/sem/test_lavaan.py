@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from pupils import CASES, fitted, key
+
+from helpers.pupils import CASES, fitted, key
 
 pytestmark = pytest.mark.filterwarnings("ignore:The predictors' covariance is 0")
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import deviance, run_python
-from pupils import CASES, TABLE, THREE, by_name, fitted
 
 import mvnjax
 from mvnjax import ConvergenceWarning, MVNWarning, ValidationError
+
+from helpers.oracles import deviance, run_python
+from helpers.pupils import CASES, TABLE, THREE, by_name, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:The predictors' covariance is 0", "ignore:Dropped")
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)

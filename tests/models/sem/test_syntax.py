@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from pupils import TABLE, by_name
 
 import mvnjax
 from mvnjax import ValidationError
@@ -11,6 +10,8 @@ from mvnjax.models.sem.expressions import evaluate
 from mvnjax.models.sem.roles import Roles
 from mvnjax.models.sem.syntax import parse
 from mvnjax.models.sem.table import tabulate
+
+from helpers.pupils import TABLE, by_name
 
 STATEMENTS = [
     "A =~ NA * a1 + k * a2 + k * a3 + start ( 0.5 ) * a4",

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compare import reference
 from numpy.testing import assert_allclose
 
 import mvnjax
 from mvnjax import fit_model
+
+from helpers.references import reference
 
 RNG = np.random.default_rng(0)
 X = np.where(RNG.random((200, 4)) < 0.15, np.nan, RNG.standard_normal((200, 1)) + RNG.normal(2, 0.8, (200, 4)))

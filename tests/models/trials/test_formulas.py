@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracles import trial
 
 import mvnjax
 from mvnjax import MVNWarning, ValidationError
+
+from helpers.oracles import trial
 
 DATA = trial()
 MODEL = "chg ~ base + arm * visit"

@@ -10,15 +10,16 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from compare import reference
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import NAN, conditional, distance, table
 from scipy.stats import ttest_rel
 from statsmodels.formula.api import ols
 from statsmodels.stats.anova import anova_lm
 
 import mvnjax
 from mvnjax import ConvergenceWarning, MVNWarning, TooLargeError, ValidationError, datasets, mlest
+
+from helpers.oracles import NAN, conditional, distance, table
+from helpers.references import reference
 
 TRIAL, FORMULA = datasets.trial.assign(weight=1.5 + np.sin(np.arange(1, 481))), "change ~ baseline + site + arm * visit"
 TRIAL["week"] = TRIAL.visit.astype(str).str[5:].astype(int)

@@ -8,13 +8,14 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from compare import reference
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import trial
 from statsmodels.formula.api import ols
 
 import mvnjax
 from mvnjax import ConvergenceWarning, MVNWarning, ValidationError
+
+from helpers.oracles import trial
+from helpers.references import reference
 
 TRIAL, FORMULA = mvnjax.datasets.trial, "change ~ baseline + site + arm * visit"
 SMALL = TRIAL[:160]

@@ -9,9 +9,10 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
-from oracles import trial
 
 import mvnjax
+
+from helpers.oracles import trial
 
 DATA, FORMULA, ROLES = trial().dropna(), "chg ~ base + arm * visit", {"subject": "id", "visit": "visit"}
 ARMS = ROLES | {"arm": "arm", "reference": "Placebo"}

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import NAN, moments
 from statsmodels.formula.api import mixedlm
 
 import mvnjax
 from mvnjax import Status, Structure, ValidationError, datasets, fit_regression
 from mvnjax.models.trials.repeated.structures import TITLES, built_in
+
+from helpers.oracles import NAN, moments
 
 WEEKS = np.array([2.0, 4, 8, 12])
 TRIAL = datasets.trial.assign(week=np.tile(WEEKS, 120))

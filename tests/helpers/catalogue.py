@@ -1,4 +1,4 @@
-"""The one list of models, options and doors. Whatever joins `MODELS` is held to every law in this folder."""
+"""The one list of models, options and doors. Whatever joins `MODELS` is held to every law in tests/laws."""
 
 import io
 import json
@@ -12,13 +12,14 @@ from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
-import objectives
 import pandas as pd
 import pytest
 
 import mvnjax
 from mvnjax.cli import main
 from mvnjax.sklearn import GaussianImputer, MissingCovariance, MissingFactorAnalysis, MissingPCA
+
+from helpers import objectives
 
 P = 6
 

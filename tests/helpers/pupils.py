@@ -1,9 +1,10 @@
 """A simulated table of 400 pupils with holes, and the models that lavaan has fitted to it."""
 
 import pandas as pd
-from compare import HERE, reference
 
 import mvnjax
+
+from helpers.references import HERE, reference
 
 TABLE = pd.read_csv(HERE / "reference" / "sem.csv")
 CASES = reference("sem")["cases"]
