@@ -20,7 +20,7 @@ from mvnjax.solvers.drive import solve, solve_shrinking
 from mvnjax.solvers.interface import Outcome, Solver
 from mvnjax.system.threads import serial_blas, threaded_map
 
-_STRAGGLERS = 16  # a chunk does not wait for its slowest one in this many
+_LEFT_BEHIND = 1 / 16  # the share of a chunk's tables that it may leave unfinished, for the next round
 _CHUNK_FLOATS = 2**20  # of the cells that a pass reads, with a share of the solver's memory
 _READ_ONCE = 2**22  # cells of a chunk that are only added to their patterns' sums
 _THIN = 1e6  # an inflation from which those sums have too few digits, so that the table is fitted again alone
@@ -106,7 +106,7 @@ def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[tuple[np
         if len(numbers) > size // 2 > 0:  # an even count keeps two threads busy to the end
             count += count % 2
         chunks = np.array_split(numbers, count)
-        spare = len(chunks[0]) // _STRAGGLERS if len(chunks) > 1 else 0
+        spare = int(len(chunks[0]) * _LEFT_BEHIND) if len(chunks) > 1 else 0
         left = []
         for chunk, fits in zip(chunks, worker.map(partial(worker.together, n=n, spare=spare), chunks), strict=True):
             running = fits.status == Status.running
@@ -148,9 +148,11 @@ class NumPyWorker(NamedTuple):
         return solve_shrinking(self.task.solver, problem, start and problem.standardised(start), spare).outcome(problem)
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        work = NUMPY.compile(work)
-        if len(items) < 2:
-            yield from map(work, items)
-            return
+        return on_the_cores(work, items)
+
+
+def on_the_cores(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`map` for NumPy's work. BLAS gets one thread even for one item: on small matrices its threads only wait."""
+    if items:
         with serial_blas():
-            yield from threaded_map(work, items)
+            yield from (threaded_map if len(items) > 1 else map)(NUMPY.compile(work), items)

@@ -144,3 +144,31 @@ class PlainEM(mvnjax.Solver):
 def test_a_solver_of_ones_own(fit_batch_on):
     assert_each(fit_batch_on(STACK[:4], PlainEM()), dict(enumerate(map(mlest, STACK[:4]))))
     assert distance(mlest(STACK[0], solver=PlainEM()), mlest(STACK[0])) < 1e-7
+
+
+def test_a_start_near_each_maximum_saves_steps(fit_batch_on):
+    cold = fit_batch_on(STACK)
+    warm = fit_batch_on(STACK, start=(cold.mean, cold.cov))
+    assert warm.converged.all() and warm.n_iter.sum() < 0.6 * cold.n_iter.sum()
+    assert_allclose(warm.cov, cold.cov, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["normal", "t"])
+def test_an_unusable_start_is_replaced_and_one_start_serves_all(family):
+    stack = 1e4 * STACK[:5]
+    cold = fit_batch(stack, family=family)
+    mean, cov = cold.mean.copy(), cold.cov.copy()
+    mean[0], cov[1], cov[2] = NAN, 1.0, -cov[2]
+    for start in (mean, cov), (cold.mean[3], cold.cov[3]):
+        fits = fit_batch(stack, start=start, family=family)
+        assert fits.converged.all()
+        assert_allclose(fits.loglik, cold.loglik, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [((np.zeros(3), np.eye(3)), "shapes"), (np.eye(4), "pair"), ((np.zeros(4), np.ones((4, 4))), "positive definite")],
+)
+def test_malformed_starts(start, message):
+    with pytest.raises(ValidationError, match=message):
+        fit_batch(STACK, start=start)
