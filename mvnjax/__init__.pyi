@@ -42,6 +42,9 @@ from .models.normal.grouped_solution import GroupedSolution as GroupedSolution
 from .models.normal.imputation.multiple import multiple_impute as multiple_impute
 from .models.normal.imputation.pooled import PooledEstimate as PooledEstimate
 from .models.normal.imputation.pooled import pool as pool
+from .models.normal.many.little import MCARBatchResult as MCARBatchResult
+from .models.normal.many.mlest import mlest_batch as mlest_batch
+from .models.normal.many.solution import BatchSolution as BatchSolution
 from .models.normal.missingness.mcar import little_mcar_test as little_mcar_test
 from .models.normal.missingness.mcar import missingness_predictors as missingness_predictors
 from .models.normal.missingness.mcar_result import MCARTestResult as MCARTestResult

@@ -7,7 +7,7 @@ import numpy as np
 
 from mvnjax.data.checks import weight_numbers
 from mvnjax.data.design import MVNDesign, table_of
-from mvnjax.data.frames import check_row_order, is_pandas
+from mvnjax.data.frames import Labelled, check_row_order, is_pandas
 from mvnjax.data.series import is_series
 from mvnjax.engines.arrays import correlation, diagonal, is_real, on_host, unmasked
 from mvnjax.errors import ValidationError
@@ -62,15 +62,20 @@ def _is_usable(mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
     )
 
 
-def as_batch(datasets: Any, weights: Any) -> Batch:
+def as_batch(datasets: Any, weights: Any) -> tuple[Batch, list[Labelled]]:
+    """The tables; and how they were labelled: not at all for a stack, once for one table, and else each."""
     if not on_host(datasets, weights):
         raise ValidationError("A batch is fitted on the host. Inside jit or grad, use jax.vmap(mvnjax.fit).")
     tables: Stacked
-    if is_one_table(datasets):
+    given = []
+    if _is_one_table(datasets):
         if weights is None or np.ndim(weights) != 2:
-            raise ValidationError("One table needs (B, n) weights. Otherwise give a (B, n, p) stack or a list.")
-        values = table_of(datasets).values
-        tables = np.broadcast_to(values, (len(weights), *values.shape))
+            raise ValidationError(
+                "One table needs (B, n) weights, or in mlest_batch by= to split it. "
+                "Otherwise give a (B, n, p) stack or a list."
+            )
+        given = [table_of(datasets)]
+        tables = np.broadcast_to(given[0].values, (len(weights), *given[0].values.shape))
         datasets = [datasets] * len(weights)
     elif hasattr(datasets, "shape"):
         tables = unmasked(datasets)
@@ -78,11 +83,12 @@ def as_batch(datasets: Any, weights: Any) -> Batch:
             raise ValidationError(f"A stack must be a real (B, n, p) array, but is {tables.dtype} {tables.shape}.")
     else:
         datasets = list(datasets) if isinstance(datasets, Iterable) else datasets
-        tables = _same_columns(datasets)
+        given = _same_columns(datasets)
+        tables = [table.values for table in given]
     if not len(tables):
         raise ValidationError("There are no tables to fit.")
     lengths = np.array([len(x) for x in tables]) if isinstance(tables, list) else np.full(len(tables), tables.shape[1])
-    return Batch(tables, None if weights is None else _as_weights(weights, datasets, lengths), lengths)
+    return Batch(tables, None if weights is None else _as_weights(weights, datasets, lengths), lengths), given
 
 
 def _as_weights(weights: Any, datasets: Any, lengths: np.ndarray) -> Stacked:
@@ -105,14 +111,21 @@ def _as_weights(weights: Any, datasets: Any, lengths: np.ndarray) -> Stacked:
     return [weight_numbers(one, n) for one, n in zip(each, lengths.tolist(), strict=True)]
 
 
-def is_one_table(datasets: Any) -> bool:
+def is_many_tables(data: Any) -> bool:
+    """Whether this is a stack or a list of tables."""
+    first = data[0] if isinstance(data, list | tuple) and data else None
+    is_list = isinstance(first, MVNDesign) or len(getattr(first, "shape", ())) == 2
+    return is_list or len(getattr(data, "shape", ())) == 3
+
+
+def _is_one_table(datasets: Any) -> bool:
     if isinstance(datasets, list | tuple):
         return bool(datasets) and isinstance(datasets[0], list | tuple) and np.ndim(datasets[0][:1]) == 1
     return isinstance(datasets, MVNDesign | Mapping) or len(getattr(datasets, "shape", ())) == 2
 
 
-def _same_columns(datasets: Any) -> list[np.ndarray]:
-    """The tables' numbers, with named columns in the order of the first table's."""
+def _same_columns(datasets: Any) -> list[Labelled]:
+    """The tables, with named columns in the order of the first table's."""
     if not isinstance(datasets, Iterable):
         raise ValidationError("datasets must be a (B, n, p) stack, a list of tables, or one table with weights.")
     tables = [table_of(data) for data in datasets]
@@ -122,4 +135,4 @@ def _same_columns(datasets: Any) -> list[np.ndarray]:
             raise ValidationError(f"Table {number} does not have the columns of table 0. All need the same ones.")
         if by_name and table.columns != tables[0].columns:
             tables[number] = table_of(table.source, tables[0].columns)
-    return [table.values for table in tables]
+    return tables

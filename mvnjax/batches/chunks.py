@@ -15,7 +15,6 @@ from mvnjax.likelihood.status import Status
 from mvnjax.patterns.batch import Batch
 from mvnjax.patterns.build import build_blocks
 from mvnjax.patterns.every_pattern import rows_left
-from mvnjax.patterns.table import is_sound
 from mvnjax.solvers.drive import solve, solve_shrinking
 from mvnjax.solvers.interface import Outcome, Solver
 from mvnjax.system.threads import serial_blas, threaded_map
@@ -82,20 +81,24 @@ def _as_they_finish(task: Task, worker: Worker) -> Iterator[tuple[np.ndarray, Ou
     is_large = np.array([n > 0 and not worker.chunk_size(n) for n in distinct.tolist()])[kind]
     yield from worker.map(alone, np.flatnonzero(is_large).tolist())
 
-    # Tables within a factor of four in length are padded to one length.
-    left = np.flatnonzero(~is_large)
-    left = left[np.argsort(-lengths[left], kind="stable")]
-    while len(left):
-        longest = max(int(lengths[left[0]]), 1)
-        similar = lengths[left] >= (longest // 4 if longest > 128 else 0)
+    for similar, longest in by_length(lengths, np.flatnonzero(~is_large)):
         n = worker.padded_length(longest)
         rough = []
-        for numbers, fits in _in_rounds(worker, left[similar], n):
+        for numbers, fits in _in_rounds(worker, similar, n):
             is_rough = np.asarray(fits.inflation > _THIN) & (task.rows_read(n) < n)
             rough += numbers[is_rough].tolist()
             yield numbers[~is_rough], map_arrays(itemgetter(~is_rough), fits)
         yield from worker.map(alone, rough)
-        left = left[~similar]
+
+
+def by_length(lengths: np.ndarray, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Sets of tables within a factor of four in length, which can be padded to their longest."""
+    left = numbers[np.argsort(-lengths[numbers], kind="stable")]
+    while len(left):
+        longest = max(int(lengths[left[0]]), 1)
+        is_similar = lengths[left] >= (longest // 4 if longest > 128 else 0)
+        yield left[is_similar], longest
+        left = left[~is_similar]
 
 
 def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[tuple[np.ndarray, Outcome]]:
@@ -132,9 +135,7 @@ class NumPyWorker(NamedTuple):
     def alone(self, number: int) -> Outcome:
         batch = self.task.batch
         model = self.task.model.select(number)
-        table = batch.table(number)
-        if table.weights is not None and table.weights.any() and is_sound(table, ~np.isnan(table.values)):
-            table = table.select(table.weights > 0)
+        table = batch.counted_rows(number)
         start = self.task.start(number)
         problem = model.problem(build_blocks(NUMPY, table, model.reading, batch.n_classes))
         return solve(self.task.solver, problem, start and problem.standardised(start)).outcome(problem)
@@ -142,7 +143,7 @@ class NumPyWorker(NamedTuple):
     def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
         batch = self.task.batch
         model = self.task.model.select(numbers)
-        tables = batch.stacked(numbers, max(1, batch.lengths[numbers].max()))
+        tables = batch.stacked(numbers)
         start = self.task.start(numbers)
         problem = model.problem(build_blocks(NUMPY, tables, model.reading, batch.n_classes))
         return solve_shrinking(self.task.solver, problem, start and problem.standardised(start), spare).outcome(problem)

@@ -61,7 +61,7 @@ def fit_batch(
     check_solver(solver)
     needs_xla = "A mesh" if mesh is not None else None if solver.runs_on_numpy else type(solver).__name__
     backend = batch_backend(engine, needs_xla)
-    batch = as_batch(datasets, weights)
+    batch, _ = as_batch(datasets, weights)
     count = len(batch.lengths)
     p = batch.p
     needed = 2 * count * p * (p + 1) + solver.floats_needed(p, 1)

@@ -23,9 +23,10 @@ from mvnjax.engines.loading import when_jax_loads
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.student import as_model
+from mvnjax.models.normal.estimation import estimate
 from mvnjax.models.normal.grouped import solve_classes
 from mvnjax.models.normal.missingness.patterns import pattern_summary, patterns_of
-from mvnjax.models.normal.mlest import request_for, solve_request
+from mvnjax.models.normal.mlest import request_for, solution_of
 from mvnjax.models.normal.options import resolve
 from mvnjax.models.normal.ridge import checked_ridge
 from mvnjax.system.quiet import unwarned
@@ -70,11 +71,14 @@ def _fit(args: Namespace) -> bool:
         sample.check_classes(classes)
     with Progress(QUIET_SECONDS) as progress:
         request = request_for(sample, algorithm, progress, family, ridge, engine=args.engine, apart=args.unequal_cov)
-        fit = solve_request(request) if classes is None else solve_classes(request, classes, not args.unequal_cov)
+        if classes is None:
+            fit: Any = solution_of(request, estimate(request))
+        else:
+            fit = solve_classes(request, classes, not args.unequal_cov)
     errors = fit.standard_errors(args.se) if args.se else None
     result: Any = fit.to_dict() if args.json else fit._report(errors)
     if args.json and errors:
-        names = ["kind", "mean", "cov", "correlation"] + ["nu", "scatter"] * (not model.is_normal)
+        names = ["kind", "mean", "cov", "correlation"] + ["nu", "scatter"] * (family != "normal")
         result["standard_errors"] = plain({name: getattr(errors, name) for name in names})
     panels = [lambda axes: mvnjax.plot.correlation(fit, ax=axes)]
     panels += [lambda axes: mvnjax.plot.convergence(fit, ax=axes)] * (len(fit.trace) > 1)

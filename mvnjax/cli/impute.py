@@ -21,7 +21,6 @@ from mvnjax.display.report import Report
 from mvnjax.display.wording import listed
 from mvnjax.errors import ValidationError
 from mvnjax.inference.imputations import Imputations
-from mvnjax.likelihood.student import as_model
 
 _STACKED_DRAWS = 20
 
@@ -41,7 +40,7 @@ def impute(args: Namespace) -> bool:
     targets = _targets(args, file)
     group = args.group
     family = family_of(args)
-    is_normal = as_model(family).is_normal
+    is_normal = family == "normal"
     if args.factors is not None and (args.draws is not None or group is not None or not is_normal or args.ridge):
         raise ValidationError("--factors fills with expectations from one normal model. Give it no other model option.")
     categories: list[Any] = [name for name, kind in kinds.items() if kind != "log"]

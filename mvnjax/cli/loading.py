@@ -18,7 +18,7 @@ from mvnjax.data.labels import encode
 from mvnjax.display.progress import Progress
 from mvnjax.display.wording import named
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.likelihood.student import StudentT, as_model
+from mvnjax.likelihood.student import StudentT
 from mvnjax.patterns.sample import Sample, dropped_rows
 from mvnjax.patterns.stream import Accumulator
 from mvnjax.patterns.table import Table
@@ -37,9 +37,7 @@ def family_of(args: Namespace) -> str | StudentT:
     if args.nu is not None and args.family == "normal":
         raise ValidationError("--nu belongs to --family t.")
     family = StudentT(args.nu) if args.nu is not None else args.family or args.usual_family
-    if not as_model(family).is_normal and (
-        getattr(args, "group", None) is not None or getattr(args, "draws", None) is not None
-    ):
+    if family != "normal" and (getattr(args, "group", None) is not None or getattr(args, "draws", None) is not None):
         raise ValidationError("Groups and random draws hold only for the normal family. Leave out --family and --nu.")
     return family
 

@@ -32,6 +32,18 @@ def doubts_about(values: np.ndarray, columns: Sequence[Hashable]) -> list[MVNWar
     return list(map(MVNWarning, notes))
 
 
+def may_raise_doubts(stack: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Which tables of a stack `doubts_about` should look at. Most are cleared here, all at once."""
+    is_zero = stack == 0
+    has_far_zero = is_zero.any((1, 2))
+    if has_far_zero.any():
+        others = np.where(is_zero, np.nan, stack)
+        least, most = np.fmin.reduce(others, 1), np.fmax.reduce(others, 1)
+        has_far_zero = (is_zero.any(1) & (np.fmax(least, -most) > most - least)).any(1)
+    has_codes = are_codes(stack[:, 0]) & ~are_codes(stack[:, 1:_FEWEST_ROWS]).all(1)
+    return has_far_zero | has_codes | (lengths <= stack.shape[2] + _BESIDE_MATRIX)
+
+
 def _holds_a_matrix(values: np.ndarray) -> bool:
     """It may be rounded, and one triangle may be empty."""
     n, p = values.shape

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mvnjax.data.design import MVNDesign, table_of
-from mvnjax.data.frames import check_row_order, choose_columns, column_labels, column_of, labelled
+from mvnjax.data.frames import Labelled, check_row_order, choose_columns, column_labels, column_of, labelled
 from mvnjax.data.series import cells, is_absent
 from mvnjax.display.wording import counted, named
 from mvnjax.errors import ValidationError
@@ -15,7 +15,8 @@ from mvnjax.errors import ValidationError
 def split_labels(data: Any, groups: Any) -> tuple[MVNDesign, np.ndarray]:
     """The checked table and one label per row. `groups` holds the labels or names their column."""
     if names_a_column(groups):
-        return _without_column(data, groups)
+        table, labels = without_column(data, groups)
+        return MVNDesign(table), labels
     design = MVNDesign.from_array(data)
     return design, row_labels(data, groups, design.n)
 
@@ -58,11 +59,12 @@ def _column(container: Any, name: Any) -> np.ndarray:
     return container[:, name] if isinstance(container, np.ndarray) else cells(column_of(container, name))
 
 
-def _without_column(data: Any, name: Hashable) -> tuple[MVNDesign, np.ndarray]:
+def without_column(data: Any, name: Hashable) -> tuple[Labelled, np.ndarray]:
+    """The numbers of the other columns, and the labels in this one."""
     wanted = data.columns if isinstance(data, MVNDesign) else None
     data, names = _container(data)
     (name,) = choose_columns(names, [name])
-    return MVNDesign(labelled(data, [other for other in wanted or names if other != name])), _column(data, name)
+    return labelled(data, [other for other in wanted or names if other != name]), _column(data, name)
 
 
 def encode(
@@ -89,3 +91,11 @@ def encode(
     plain = len(set(map(type, distinct))) == 1 and np.isscalar(distinct[0])
     classes = np.array(distinct) if plain else np.fromiter(distinct, object)
     return classes, np.array([number_of[label] for label in labels], np.int32)
+
+
+def in_order_of_appearance(labels: np.ndarray, noun: str) -> tuple[np.ndarray, tuple[Hashable, ...]]:
+    """Each row's position among the distinct labels, and those labels as plain values."""
+    levels, numbers = encode(labels, noun)
+    order = np.argsort(np.unique(numbers, return_index=True)[1])
+    plain = list(levels[order]) if levels.dtype.kind in "mM" else levels[order].tolist()
+    return np.argsort(order).astype(np.int32)[numbers], tuple(plain)

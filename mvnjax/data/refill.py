@@ -53,6 +53,18 @@ def taken(column: Any, rows: np.ndarray) -> Any:
     return column.take(rows) if is_series(column) else column[rows]
 
 
+def rows_of(table: Labelled, rows: np.ndarray) -> Labelled:
+    """These rows, in a container of the same kind."""
+    source = table.source
+    if is_pandas(source):
+        source = source.iloc[rows]
+    elif isinstance(source, Mapping):
+        source = {label: taken(column, rows) for label, column in source.items()}
+    elif table.has_names:
+        source = other_frame(source)[rows].to_native()
+    return Labelled(table.values[rows], table.columns, source)
+
+
 def stacked(tables: Sequence[Any]) -> Any:
     """The tables one below another, with two first columns that number the tables and their rows from 1."""
     first = tables[0]

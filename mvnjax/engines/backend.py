@@ -37,17 +37,29 @@ def check_engine(engine: str, needs_xla: str | None = None) -> None:
         raise ValidationError(f"{needs_xla} runs only on XLA, which engine='numpy' rules out. Use engine='auto'.")
 
 
-def batch_backend(engine: str, needs_xla: str | None) -> Backend:
-    """A GPU if JAX would compute on one, and else the CPU: a TPU only emulates float64, so it takes a mesh to get one.
+def is_accelerator(backend: str | None) -> bool:
+    """Whether the argument `backend` asks for one."""
+    if backend not in (None, "cpu", "gpu", "tpu", "auto"):
+        raise ValidationError(f"backend must be 'cpu', 'gpu', 'tpu' or 'auto', but got {backend!r}.")
+    return backend in ("gpu", "tpu")
+
+
+def batch_backend(engine: str, needs_xla: str | None, backend: str | None = None) -> Backend:
+    """By default a GPU if JAX would compute on one, and else the CPU. A TPU only emulates float64, so it is asked for.
 
     For `auto`, JAX is imported to ask only if a plugin for a GPU is installed.
     """
+    needs_xla = f"backend={backend!r}" if is_accelerator(backend) else needs_xla
     check_engine(engine, needs_xla)
     wants_xla = engine == "xla" or bool(needs_xla)
+    if backend == "cpu":
+        return Backend("xla" if wants_xla else "numpy")
     if engine == "numpy" or not (wants_xla or find_spec("jax_plugins")):
         return Backend()
-    from mvnjax.engines.devices import default_platform
+    from mvnjax.engines.devices import default_platform, require_platform
 
+    if backend in ("gpu", "tpu"):
+        return Backend("xla", require_platform(backend))
     if (platform := default_platform()) not in ("cpu", "tpu"):
         return Backend("xla", platform)
     return Backend("xla" if wants_xla else "numpy")

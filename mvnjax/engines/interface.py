@@ -96,6 +96,9 @@ class Engine(Protocol):
     def to_host(self, tree: T) -> T:
         """The same structure with NumPy arrays."""
 
+    def invert_lower(self, lower: Array) -> Array:
+        """The inverse of a lower triangular matrix with no 0 on its diagonal."""
+
     def cholesky(self, cov: Float[Array, "*B p p"]) -> tuple[Float[Array, "*B p p"], Float[Array, "*B p p"]]:
         """The lower Cholesky factor and its inverse; NaN if `cov` is not positive definite."""
 

@@ -146,7 +146,7 @@ def _by_lapack(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     p = cov.shape[-1]
     if p > _MOST_BORDERED:
         lower = np.linalg.cholesky(cov)
-        return lower, _invert_lower(lower)
+        return lower, invert_lower(lower)
     bordered = np.empty((*cov.shape[:-2], 2 * p, 2 * p))
     bordered[...] = _border(p)
     bordered[..., :p, :p] = cov
@@ -154,14 +154,14 @@ def _by_lapack(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return both[..., :p, :p].astype(cov.dtype), both[..., p:, :p].mT.astype(cov.dtype, order="C")
 
 
-def _invert_lower(lower: np.ndarray) -> np.ndarray:
+def invert_lower(lower: Array) -> np.ndarray:
     """By halves. NumPy has no triangular inverse, and SciPy's takes longer to import than this to run."""
     if lower.shape[-1] <= _FEW_COLUMNS:
         return np.linalg.inv(lower.mT).mT  # an upper triangle needs no pivoting
     half = lower.shape[-1] // 2
     inverse = np.zeros_like(lower)
-    first = inverse[..., :half, :half] = _invert_lower(lower[..., :half, :half])
-    second = inverse[..., half:, half:] = _invert_lower(lower[..., half:, half:])
+    first = inverse[..., :half, :half] = invert_lower(lower[..., :half, :half])
+    second = inverse[..., half:, half:] = invert_lower(lower[..., half:, half:])
     inverse[..., half:, :half] = -second @ (lower[..., half:, :half] @ first)
     return inverse
 

@@ -51,12 +51,15 @@ def summed_scores(
     normal: Normal, rows: Rows, tails: Tails, clusters: Int[Array, " n"], length: int
 ) -> Float[Array, "q length"]:
     """Each cluster's sum of its rows' weighted scores."""
-    engine = engine_of(normal.cov, *rows, clusters)
 
     def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
         return (row_scores(normal, block, kernels, tails),)
 
-    scores = WholeStack(rows).total(term, normal, [])[0] * rows.weights
+    return by_cluster(WholeStack(rows).total(term, normal, [])[0] * rows.weights, clusters, length)
+
+
+def by_cluster(scores: Float[Array, "q n"], clusters: Int[Array, " n"], length: int) -> Float[Array, "q length"]:
+    engine = engine_of(scores, clusters)
     places = np.arange(len(scores), dtype=np.int32)[:, None] * length + clusters
     return engine.scatter_add(engine.xp.zeros((len(scores), length), scores.dtype), places, scores)
 

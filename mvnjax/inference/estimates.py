@@ -18,37 +18,54 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+SHOWN_TABLES = 10  # of a batch, in a report
+
+
+def about_unshown(count: int) -> list[str]:
+    note = f"These are the first {SHOWN_TABLES} of {count:,} tables. to_frame() has them all."
+    return [note] * (count > SHOWN_TABLES)
+
+
 class NamedRows(Stored, Reported):
     names: tuple[Hashable, ...]
     _title: str
+    _tables: tuple[Hashable, ...] | None = None  # the labels of a batch, along the first axis of each figure
     _figures: ClassVar[tuple[str, ...]]
 
     def to_dict(self) -> dict[str, Any]:
         """The table as plain JSON values. A number that is not finite becomes None."""
-        return plain({name: getattr(self, name) for name in ("names", *self._figures)})
+        labels = {} if self._tables is None else {"labels": self._tables}
+        return plain(labels | {name: getattr(self, name) for name in ("names", *self._figures)})
 
     def to_frame(self) -> "DataFrame":
-        """The table as a pandas frame, with the names as its index."""
+        """The table as a pandas frame, with the names as its index. A batch's is long, by `table` and `name`."""
         import pandas as pd
 
-        return pd.DataFrame({name: np.ravel(getattr(self, name)) for name in self._figures}, index=list(self.names))
+        index: Any = list(self.names)
+        if self._tables is not None:
+            levels = [pd.Index(labels, tupleize_cols=False) for labels in (self._tables, self.names)]
+            index = pd.MultiIndex(levels, np.indices(list(map(len, levels))).reshape(2, -1), names=["table", "name"])
+        return pd.DataFrame({name: np.ravel(getattr(self, name)) for name in self._figures}, index=index)
 
     def _rows(self) -> list[tuple[Any, ...]]:
         """To print. A name of several parts is joined."""
-        names = (", ".join(map(str, name)) if isinstance(name, tuple) else name for name in self.names)
-        return list(zip(names, *(np.ravel(getattr(self, name)) for name in self._figures), strict=True))
+        names = [", ".join(map(str, name)) if isinstance(name, tuple) else name for name in self.names]
+        if self._tables is not None:
+            names = [f"{table}: {name}" for table in self._tables[:SHOWN_TABLES] for name in names]
+        figures = (np.ravel(getattr(self, name))[: len(names)] for name in self._figures)
+        return list(zip(names, *figures, strict=True))
 
     def _grid(self, caption: str = "") -> Grid:
         raise NotImplementedError
 
     def _report(self) -> Report:
-        return Report(self._title, {}, [self._grid()])
+        return Report(self._title, {}, [self._grid()], about_unshown(len(self._tables or ())))
 
 
 @public
 @dataclass(frozen=True, eq=False)
 class Estimates(NamedRows):
-    """Rows of estimates. One that the data do not determine is NaN.
+    """Rows of estimates. One that the data do not determine is NaN. A batch gives each figure a first axis.
 
     Attributes:
         names: Of the rows.
@@ -74,6 +91,7 @@ class Estimates(NamedRows):
     _title: str = field(default="Estimates", repr=False)
     # For a regression of a complete table: least squares' df, and its variances over those of maximum likelihood.
     _least_squares: tuple[float, float] | None = field(default=None, repr=False)
+    _tables: tuple[Hashable, ...] | None = field(default=None, repr=False)
 
     _figures: ClassVar[tuple[str, ...]] = ("estimate", "standard_error", "df", "lower", "upper", "p_value")
 
@@ -106,6 +124,7 @@ class Estimates(NamedRows):
         p_value = _adjusted((2 if alternative == "two-sided" else 1) * stdtr(self.df, in_tail), adjust)
         figures = {name: getattr(self, name) for name in Estimates._figures} | {"p_value": p_value}
         about: dict[str, Any] = {"names": self.names, "level": self.level, "_cov": self._cov, "_title": self._title}
+        about["_tables"] = self._tables
         return TTest(**figures, **about, statistic=statistic, null=nulls, alternative=alternative, adjust=adjust)
 
     def _one_for_each(self, null: Any) -> Any:
@@ -146,7 +165,7 @@ class TTest(Estimates):
     def _grid(self, caption: str = "") -> Grid:
         _, header, rows = super()._grid()
         sign = {"greater": ">", "less": "<", "two-sided": "≠"}[self.alternative]
-        rows = [[*row[:-1], f"{sign} {null:g}", row[-1]] for row, null in zip(rows, np.ravel(self.null), strict=True)]
+        rows = [[*row[:-1], f"{sign} {null:g}", row[-1]] for row, null in zip(rows, np.ravel(self.null), strict=False)]
         return Grid(caption, [*header[:-1], "Alternative", f"p ({self.adjust.title()})" if self.adjust else "p"], rows)
 
 
@@ -160,14 +179,16 @@ class Coefficients(Estimates):
         r_squared_error: Its standard error, which means little if R² is near 0.
     """
 
-    r_squared: float
-    r_squared_error: float
+    r_squared: Any
+    r_squared_error: Any
 
     def to_dict(self) -> dict[str, Any]:
         """The table as plain JSON values. A number that is not finite becomes None."""
         return super().to_dict() | plain({"r_squared": self.r_squared, "r_squared_error": self.r_squared_error})
 
     def _report(self) -> Report:
+        if self._tables is not None:
+            return super()._report()
         return super()._report()._replace(facts={"R²": f"{self.r_squared:.4f}, SE {self.r_squared_error:.4f}"})
 
 
@@ -181,6 +202,8 @@ def _adjusted(p_value: Any, adjust: str | None) -> Any:
         raise ValidationError(f"adjust must be None, 'holm' or 'bonferroni', but got {adjust!r}.")
     if adjust is None:
         return p_value
+    if np.ndim(p_value) == 2:  # each table of a batch is a family of its own
+        return np.array([_adjusted(of_table, adjust) for of_table in p_value])
     adjusted = np.array(p_value)
     count = np.count_nonzero(~np.isnan(adjusted))
     rising = np.argsort(adjusted, None)[:count]  # NaN sorts last
@@ -226,10 +249,12 @@ def normal_quantile(level: float) -> float:
 @np.errstate(divide="ignore", invalid="ignore")  # an analysis may have no variance at all
 def t_figures(estimate: np.ndarray, error: np.ndarray, df: Any, level: float) -> tuple[np.ndarray, ...]:
     """The leading fields of `Estimates`."""
-    from scipy.special import stdtr, stdtrit
+    from scipy.special import ndtr, stdtr, stdtrit
 
     df = df + np.zeros_like(estimate)
     z = normal_quantile(level)
+    if np.isinf(df).all():  # much quicker, which counts in a batch
+        return estimate, error, df, estimate - z * error, estimate + z * error, 2 * ndtr(-np.abs(estimate) / error)
     reach = np.where(np.isinf(df), z, stdtrit(df, (1 + level) / 2)) * error
     return estimate, error, df, estimate - reach, estimate + reach, 2 * stdtr(df, -np.abs(estimate) / error)
 
@@ -238,8 +263,8 @@ def estimates(
     title: str, names: Sequence[Hashable], estimate: np.ndarray, cov: np.ndarray, df: Any, level: float
 ) -> Estimates:
     """`cov` is the estimates' covariance matrix, or their variances alone."""
-    whole = cov.ndim == 2
-    figures = t_figures(estimate, np.sqrt(np.diagonal(cov) if whole else cov), df, level)
+    whole = cov.ndim > max(1, np.ndim(estimate))
+    figures = t_figures(estimate, np.sqrt(np.diagonal(cov, 0, -2, -1) if whole else cov), df, level)
     return Estimates(*figures, names=tuple(names), level=level, _cov=cov if whole else None, _title=title)
 
 

@@ -1,12 +1,38 @@
 """Why a table does not determine a free covariance, in words."""
 
+import abc
 from collections.abc import Hashable
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mvnjax.display.wording import counted, listed, named, quoted
 from mvnjax.patterns.relations import Relation, find_relations
 from mvnjax.patterns.sample import Sample
+
+_COLLAPSED = 0.05  # of a column's variance
+
+
+class Account(abc.ABC):
+    """What a model can tell a user about a fit, in the names of the columns. `inference.diagnosis` asks for it."""
+
+    remedy: ClassVar[str] = "Try a simpler model."  # for a likelihood that is too flat for a solver
+
+    @abc.abstractmethod
+    def why_singular(self, sample: Sample, parameters: Any) -> str:
+        """The cause and the remedy, for a fit that ended with the status `singular`."""
+
+    def why_unconverged(self, sample: Sample) -> str:
+        """The same for any other status; empty if the model knows no more than the status says."""
+        return ""
+
+    def unidentified(self, sample: Sample) -> str:
+        """A warning about what the patterns of holes leave open; empty if nothing."""
+        return ""
+
+    def doubts(self, sample: Sample, parameters: Any) -> list[str]:
+        """Any other warnings about an estimate that has no singular covariance."""
+        return []
 
 
 def arbitrary_covariances(sample: Sample) -> str:
@@ -81,10 +107,27 @@ def why_singular(sample: Sample, cov: np.ndarray) -> str:
     )
 
 
+def columns_at_fault(sample: Sample, cov: np.ndarray) -> str:
+    """One sentence on why a free covariance is singular, for a model that has remedies of its own."""
+    if sample.is_too_wide:
+        return f"There are only {counted(sample.runs.sizes.sum(), 'row')} for {counted(sample.p, 'column')}."
+    relations = find_relations(sample, cov)
+    if exact := [relation for relation in relations if relation.is_exact or relation.is_near]:
+        return f"Found {involved(sample, exact)} collinear."
+    if rare := _rarely_observed(sample, relations):
+        return f"Too few rows observe {named(rare)}."
+    return f"Too few rows observe {involved(sample, relations)} together."
+
+
+def may_collapse(values: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    """Which tables of a stack `collapsed_columns` should look at. It leaves room for any weights."""
+    return (np.diagonal(scatter, 0, 1, 2) < 4 * _COLLAPSED * np.nanvar(values, axis=1)).any(1)
+
+
 def collapsed_columns(sample: Sample, scatter: np.ndarray) -> list[str]:
     """A warning about columns whose rarer values the t has taken for errors, so that only a ridge gives a variance."""
     collapsed = []
-    for j in np.flatnonzero(np.diagonal(scatter) < 0.05 * sample.variances):
+    for j in np.flatnonzero(np.diagonal(scatter) < _COLLAPSED * sample.variances):
         column = sample.table.values[:, j]
         ties = np.unique(column[~np.isnan(column)], return_counts=True)[1]
         collapsed += [sample.columns[j]] * bool(ties.max() > ties.sum() / 2)

@@ -12,6 +12,7 @@ import numpy as np
 from mvnjax.engines import Engine, engine_of
 from mvnjax.engines.arrays import lifted, one_hot, symmetric
 from mvnjax.engines.interface import Inverted
+from mvnjax.engines.packed import congruent, packed
 from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, Float
@@ -22,7 +23,7 @@ from mvnjax.patterns.stack import Block
 
 Keep = Literal["sum", "variances", "projectors", "nothing"]
 """What to keep of each lane's Cov[y | observed]: the lower triangle of their weighted sum, (*B, p, p); their
-diagonals, (p, lanes); the packed Π = I − L⁻¹ Cov L⁻ᵀ, (entries, lanes); or nothing."""
+diagonals, (p, lanes); the packed Π = I − L⁻¹ Cov L⁻ᵀ, (*B, entries, each problem's lanes); or nothing."""
 
 
 class Conditioned(NamedTuple):
@@ -98,8 +99,9 @@ def _dense(engine: Engine, normal: Normal, block: Block, residual: Array, keep: 
     elif keep == "variances":
         cov = conditional_variances(normal.cov, observed).T
     elif keep == "projectors":
-        row, column, _ = packing(p)
-        cov = engine.dot(normal.lower.T, engine.dot(found.precision, normal.lower))[:, row, column].T
+        lower = normal.lower[..., None, :, :] if normal.lower.ndim > 2 else normal.lower
+        precisions = found.precision.reshape(*normal.lower.shape[:-2], -1, p, p)
+        cov = packed(engine.dot(lower.mT, engine.dot(precisions, lower))).mT
     filled = xp.where(block.observed[:, None], residual, _times(normal.cov, found.solved.transpose(2, 1, 0)))
     return Conditioned(filled, found.distance.T, found.logdet, cov)
 
@@ -142,12 +144,11 @@ def _missing_side(
             variances = engine.take(inverse, np.diagonal(packing(len(lanes.columns)).place))
             cov = engine.scatter_add(cov, lanes.columns * n_lanes + lanes.numbers, variances)
         elif keep == "projectors":
-            places = engine.take(packing(p).place.ravel(), lanes.entries)
+            places = engine.take(np.resize(packing(p).place, normal.cov.size), lanes.entries)
             cov = engine.scatter_add(cov, places * n_lanes + lanes.numbers, inverse)
     if keep == "projectors":
-        row, column, place = packing(p)
-        one_side = _times(normal.whiten, engine.take(cov, place))
-        cov = (row == column)[:, None] - engine.take(engine.dot(normal.whiten, one_side), (row, column))
+        row, column, _ = packing(p)
+        cov = (row == column)[:, None] - congruent(normal.whiten, by_problem(cov, normal.cov.shape[:-2]))
     logdet = logdet.reshape(*normal.cov.shape[:-2], -1) + lifted(normal.logdet)
     distance = xp.zeros(filled.shape[1:], filled.dtype)
     if distances:  # the filled row minimises rᵀΩr, so this form hardly feels its rounding
@@ -181,7 +182,7 @@ def _each_by_its_need(
     engine: Engine, normal: Normal, block: Block, residual: Array, keep: Keep, quick: Callable[[], Conditioned]
 ) -> Conditioned:
     """For an axis of problems: the quick form, and the careful form for the nearly singular ones alone."""
-    assert keep == "sum"
+    assert keep != "variances"
     careful = np.asarray(normal.is_nearly_singular())
     if not careful.any():
         return quick()
@@ -191,5 +192,6 @@ def _each_by_its_need(
     found = quick()
     for target, source in zip(found[:3], better[:3], strict=True):
         np.asarray(target)[..., lanes] = source
-    np.asarray(found.cov)[careful] = better.cov
+    if keep != "nothing":
+        np.asarray(found.cov)[careful] = better.cov
     return found

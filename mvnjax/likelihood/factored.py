@@ -34,5 +34,5 @@ def factor(mean: Float[Array, "*B G p"], cov: Float[Array, "*B p p"]) -> Normal:
 
 def standardised_normal(mean: Array, cov: Array, columns: Columns) -> Normal:
     """A mean and covariance in the data's own units, on the scale of the blocks."""
-    mean, cov = columns.standardise(mean, (cov + cov.T) / 2)
+    mean, cov = columns.standardise(mean, (cov + cov.mT) / 2)
     return factor(mean.astype(columns.center.dtype), cov.astype(columns.center.dtype))

@@ -12,11 +12,11 @@ import numpy as np
 
 from mvnjax.engines.trees import Tree, map_arrays
 from mvnjax.engines.types import Array, Bool, Float, Number, Truth
+from mvnjax.errors import ValidationError
 from mvnjax.likelihood.status import Status
 from mvnjax.patterns.build import Reading
 from mvnjax.patterns.columns import Columns, Rows
 from mvnjax.patterns.pattern_blocks import PatternBlocks
-from mvnjax.patterns.sample import Sample
 from mvnjax.stored.state import State
 
 Parameters = Any
@@ -67,9 +67,7 @@ class Model(Tree, abc.ABC):
     """A family of distributions, with its options. On an axis of problems each leaf has one entry for each."""
 
     name: ClassVar[str]
-    remedy: ClassVar[str]  # what to try when the likelihood is too flat for a solver
     estimate_type: ClassVar[type]  # the named tuple that `Problem.in_units` gives
-    is_normal: ClassVar[bool] = False  # whether the normal's closed forms hold
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -97,17 +95,9 @@ class Model(Tree, abc.ABC):
     def problem(self, blocks: PatternBlocks) -> "Problem":
         """The model of these data."""
 
-    @abc.abstractmethod
-    def unidentified(self, sample: Sample) -> str:
-        """A warning about what the patterns of holes leave open; empty if nothing."""
-
-    @abc.abstractmethod
-    def why_singular(self, sample: Sample, parameters: Parameters) -> str:
-        """The cause and the remedy, for a fit that ended with the status `singular`."""
-
-    def doubts(self, sample: Sample, parameters: Parameters) -> list[str]:
-        """Any other warnings about an estimate that has no singular covariance."""
-        return []
+    def require_normal(self, what: str, remedy: str) -> None:
+        """Refuse a method that rests on the free normal's formulas, unless this is that model."""
+        raise ValidationError(f"{what} holds only for the normal family. {remedy}")
 
     def repeated(self, count: int) -> Self:
         """The model with each leaf on an axis of so many problems."""
@@ -131,7 +121,7 @@ class Problem(Tree, abc.ABC):
     is_hopeless: Truth  # counting shows that there is no maximum
     fault: Status  # why the data cannot be fitted at all; `running` if they can
 
-    has_saddles: ClassVar[bool] = False  # that a start off all symmetry can still end on; see `way_out`
+    has_saddles: ClassVar[bool] = False  # whether a solver may come to rest on one; if so, the loop asks `way_out`
     em_always_gains: ClassVar[bool] = True  # if not, a plain step is checked too, and shortened until it gains
 
     @property

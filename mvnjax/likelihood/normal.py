@@ -36,7 +36,7 @@ from mvnjax.likelihood.tails import Tails
 from mvnjax.patterns.build import Reading
 from mvnjax.patterns.columns import Columns
 from mvnjax.patterns.pattern_blocks import PatternBlocks
-from mvnjax.patterns.relations import LIMIT_RIDGE
+from mvnjax.patterns.relations import LIMIT_RIDGE, Relation, find_relations
 from mvnjax.patterns.sample import Sample
 
 _MOST_FORMED = 20 * 21  # entries of a move; with more, products with the information are quicker than forming it
@@ -67,7 +67,7 @@ class Point(NamedTuple):
         return (inner(shift, shift) + inner(excess, excess) / 2) ** 0.5
 
 
-class NormalModel(Model):
+class NormalModel(Model, causes.Account):
     """The `ridge` is the weight k of a prior, which adds k (log|Σ| + tr Σ⁻¹D) to −2 log likelihood."""
 
     ridge: Number = 0.0
@@ -76,7 +76,8 @@ class NormalModel(Model):
     name: ClassVar[str] = "normal"
     remedy: ClassVar[str] = "Drop it, or pass ridge='auto'."
     estimate_type: ClassVar[type] = Moments
-    is_normal: ClassVar[bool] = True
+    has_closed_form: ClassVar[bool] = True  # for monotone holes
+    tails_size: ClassVar[int] = Tails.size
 
     @property
     def reading(self) -> Reading:
@@ -102,6 +103,22 @@ class NormalModel(Model):
     def without_prior(self) -> "NormalModel":
         return NormalModel()
 
+    def require_normal(self, what: str, remedy: str) -> None:
+        """It is."""
+
+    def closed_form_order(self, sample: Sample) -> np.ndarray | None:
+        """The order of the columns in which the maximum is a chain of regressions; None if it needs a solver."""
+        return sample.monotone_order if self.has_closed_form else None
+
+    def spare_relations(self, sample: Sample, estimate: Distribution) -> list[Relation]:
+        """The relations of a singular estimate, if a fit without the columns that they determine gives its limit."""
+        return [] if self.ridge else find_relations(sample, np.asarray(estimate.cov))
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the regressions that it implies for complete rows are the ordinary ones."""
+        return not np.any(self.ridge)
+
     def unidentified(self, sample: Sample) -> str:
         return causes.arbitrary_covariances(sample)
 
@@ -114,6 +131,8 @@ class NormalProblem(Problem):
     root_share: Float[Array, "*B G 1"]  # the root of each class's share of the weight
     missing_ratio: Float[Array, "*B p"]  # each column's missing cells over its observed ones and the prior, by weight
     prior_scatter: Float[Array, "*B p p"]  # kD
+
+    can_form_information: ClassVar[bool] = True  # for derivatives; else they take products with it
 
     @classmethod
     def of(cls, model: NormalModel, blocks: PatternBlocks, is_valid: Truth = True) -> "NormalProblem":
@@ -267,7 +286,7 @@ class NormalProblem(Problem):
     def chart(self, top: Maximum, converged: Bool[Array, ""]) -> Chart:
         from mvnjax.likelihood.chart import FormedChart, WhitenedChart
 
-        is_small = self.model.is_normal and self.move_size <= _MOST_FORMED
+        is_small = self.can_form_information and self.move_size <= _MOST_FORMED
         return (FormedChart if is_small else WhitenedChart)(top, self, converged)
 
     def in_units(self, top: Maximum) -> Distribution:

@@ -7,13 +7,14 @@ import numpy as np
 from mvnjax.engines import Engine, engine_of
 from mvnjax.engines.arrays import constant, correlation, dot, namespace, on_host, standard_deviations
 from mvnjax.engines.types import Array, Bool, Float, Number
-from mvnjax.likelihood.conditioning import condition
+from mvnjax.likelihood.conditioning import by_problem, condition
 from mvnjax.likelihood.factored import Normal, factor
 from mvnjax.likelihood.t_density import log_densities
 from mvnjax.patterns.build import FLOAT64
 from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.lanes import Kernel
 from mvnjax.patterns.placement import place
+from mvnjax.patterns.pooled import PooledStack
 from mvnjax.patterns.stack import Arrays, Block, Placement, Stack
 
 
@@ -85,6 +86,23 @@ class Conditioner:
 
     def _by_row(self, term: Array) -> Array:
         return (self._engine.to_host(term) if on_host(term) else term)[self._places]
+
+
+def filled_stack(
+    mean: Float[np.ndarray, "B 1 p"],
+    cov: Float[np.ndarray, "B p p"],
+    x: Float[np.ndarray, "B n p"],
+    observed: np.ndarray,
+) -> Float[np.ndarray, "B n p"]:
+    """Many tables with expectations in their holes, each under its own normal."""
+    sd = standard_deviations(cov)[:, None]
+    has_value = observed.any(-1)
+    rows = Rows(
+        np.where(observed, (x - mean) / sd, 0), observed, has_value.astype(float), np.zeros(has_value.shape, int)
+    )
+    stack = PooledStack.of(rows)
+    given = condition(factor(0 * mean, correlation(cov)), stack.block, (stack.kernel,), "nothing", distances=False)
+    return np.where(observed, x, by_problem(given.residual, (len(x),)).mT * sd + mean)
 
 
 def _terms(cov: Array, sd: Array, stack: Stack, variances: bool, mean: Array | None = None) -> Arrays:

@@ -28,7 +28,7 @@ from mvnjax.errors import ValidationError
 from mvnjax.likelihood import causes
 from mvnjax.likelihood.conditioning import condition
 from mvnjax.likelihood.factored import Normal, standardised_normal
-from mvnjax.likelihood.model import Maximum, Move
+from mvnjax.likelihood.model import Maximum, Model, Move
 from mvnjax.likelihood.moments import Distribution, Moments, StudentMoments, as_move
 from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
 from mvnjax.likelihood.sums import Sums, weighted_sums
@@ -39,6 +39,7 @@ from mvnjax.patterns.build import Reading
 from mvnjax.patterns.columns import Columns
 from mvnjax.patterns.lanes import Kernel
 from mvnjax.patterns.pattern_blocks import PatternBlocks
+from mvnjax.patterns.relations import Relation
 from mvnjax.patterns.sample import Sample
 from mvnjax.patterns.stack import Arrays, Block
 from mvnjax.stored.state import Stored, public
@@ -87,7 +88,8 @@ class StudentModel(NormalModel):
 
     name: ClassVar[str] = "t"
     estimate_type: ClassVar[type] = StudentMoments
-    is_normal: ClassVar[bool] = False
+    has_closed_form: ClassVar[bool] = False
+    tails_size: ClassVar[int] = StudentTails.size
 
     @property
     def reading(self) -> Reading:
@@ -110,12 +112,23 @@ class StudentModel(NormalModel):
         xp = namespace(estimate.scatter, estimate.nu, columns.center)
         tail = xp.asarray(1 / estimate.nu, columns.center.dtype)
         precision = standardised_normal(estimate.mean, estimate.scatter, columns).precision
-        offset = self.ridge * (diagonal(precision) * columns.variances - 1).sum() / columns.class_weights.sum()
+        offset = self.ridge * (diagonal(precision) * columns.variances - 1).sum(-1) / columns.class_weights.sum(-1)
         return StudentTails(tail, xp.where(offset > 0, offset, 0) * self.is_robust, is_held=self.nu is not None)
 
     def without_prior(self) -> NormalModel:
         """Held-out rows get their own best ν. A fit to clean rows has none that would allow for an error among them."""
         return StudentModel(nu=self.nu)
+
+    def require_normal(self, what: str, remedy: str) -> None:
+        Model.require_normal(self, what, remedy)
+
+    def spare_relations(self, sample: Sample, estimate: Distribution) -> list[Relation]:
+        """None: a column that repeats others still counts in each row's weight."""
+        return []
+
+    @property
+    def is_least_squares(self) -> bool:
+        return False
 
     def why_singular(self, sample: Sample, parameters: Distribution) -> str:
         return causes.why_t_is_singular(sample, np.asarray(parameters.scatter))
@@ -135,6 +148,8 @@ class StudentProblem(NormalProblem):
     """Its `cov` is the scatter."""
 
     model: StudentModel
+
+    can_form_information: ClassVar[bool] = False
 
     def unevaluated(self, parameters: Moments) -> Point:
         point = super().unevaluated(parameters)

@@ -5,8 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from mvnjax.engines import engine_of
-from mvnjax.engines.arrays import dot, namespace, ratio
-from mvnjax.engines.packing import packing
+from mvnjax.engines.arrays import dot, flat, inner, lifted, matvec, namespace, ratio
+from mvnjax.engines.packed import packed
 from mvnjax.engines.trees import Tree, static
 from mvnjax.engines.types import Array, Float, Number, Truth
 from mvnjax.likelihood.t_density import Expansion, log_constants, log_kernels, row_weight
@@ -28,31 +28,31 @@ class Tails(Tree):
         """The covariance over the scatter; 1 where there is no covariance."""
         return 1.0
 
-    def row_weights(self, rows: WhitenedRows, expected: bool = False) -> Number:
+    def row_weights(self, rows: WhitenedRows, expected: bool = False) -> Array:
         """The weight u of each row in the expected sums."""
-        return 1.0
+        return np.ones((1, 1), rows.distance.dtype)
 
-    def information(self, rows: WhitenedRows, weights: Array, expected: bool) -> Arrays:
+    def information(self, rows: WhitenedRows, expected: bool) -> Arrays:
         """What these rows add to the information beyond their weights: one matrix for each parameter of the tails."""
         return ()
 
-    def scores(self, rows: WhitenedRows) -> Arrays:
+    def scores(self, rows: WhitenedRows) -> Float[Array, "*B size rows"]:
         """Each row's score for each parameter of the tails."""
-        return ()
+        return flat(rows.residual[..., :0, :, :])
 
-    def holding(self, matrix: Float[Array, "q q"], diagonal: Number) -> Float[Array, "q q"]:
+    def holding(self, matrix: Float[Array, "*B q q"], diagonal: Number) -> Float[Array, "*B q q"]:
         """The information, with any parameter of the tails that is held or on a bound cut loose from the others."""
         return matrix
 
     def for_covariance(
-        self, moves: Float[Array, "q k"], by_tails: Array, rho: Float[Array, "p p"]
-    ) -> Float[Array, "q k"]:
+        self, moves: Float[Array, "*B q k"], by_tails: Array, rho: Float[Array, "*B p p"]
+    ) -> Float[Array, "*B q k"]:
         """Changes of the means, the scatter and the tails, as changes of the means and the covariance."""
         return moves
 
-    def error_of_nu(self, by_tails: np.ndarray) -> float:
-        """The standard error of ν, from the tails' rows of a root of the estimates' covariance."""
-        return np.nan
+    def error_of_nu(self, of_tails: Float[np.ndarray, "*B size"]) -> Float[np.ndarray, "*B"]:
+        """The standard error of ν, from those of the tails' parameters."""
+        return np.full(of_tails.shape[:-1], np.nan)
 
 
 class StudentTails(Tails):
@@ -75,9 +75,10 @@ class StudentTails(Tails):
         return 1 / namespace(self.tail).where(self.has_covariance, 1 - 2 * self.tail, 1)
 
     def row_weights(self, rows: WhitenedRows, expected: bool = False) -> Array:
-        return row_weight(rows.n_cells + 2 if expected else rows.distance + self.offset, rows.n_cells, self.tail)
+        distance = rows.n_cells + 2 if expected else rows.distance + lifted(self.offset, 2)
+        return row_weight(distance, rows.n_cells, lifted(self.tail, 2))
 
-    def information(self, rows: WhitenedRows, weights: Array, expected: bool) -> Arrays:
+    def information(self, rows: WhitenedRows, expected: bool) -> Arrays:
         """Each row adds [[α vvᵀ, βv], [βvᵀ, γ]] (Lange, Little and Taylor 1989), where
 
             observed   v = (z, zzᵀ)   α = −2τu / (1 + τd)       β = (d − k) / (1 + τd)²
@@ -85,13 +86,13 @@ class StudentTails(Tails):
 
         and γ is minus the second derivative of the row's log density in τ, or its expectation.
         """
-        tail = self.tail
-        k = rows.n_cells.ravel()
-        d = rows.distance.ravel() + self.offset
-        weights = weights.ravel()
+        tail = lifted(self.tail)
+        k = flat(rows.n_cells)
+        d = flat(rows.distance) + lifted(self.offset)
+        weights = flat(rows.weights)
         constants, kernels = self._log_density(rows)
         if expected:
-            vectors = rows.as_parameters(0 * rows.residual, rows.projector[:, None] + 0 * rows.distance)
+            vectors = rows.as_parameters(0 * rows.residual, rows.projectors() + 0 * rows.distance[..., None, :, :])
             at_k = 1 + k * tail
             at_k_plus_2 = 1 + (k + 2) * tail
             alpha = -2 * tail / at_k_plus_2
@@ -103,35 +104,37 @@ class StudentTails(Tails):
             alpha = -2 * tail * row_weight(d, k, tail) / (1 + tail * d)
             beta = (d - k) / (1 + tail * d) ** 2
             gamma = -(constants[2] + kernels[2])
-        main = dot(vectors * (weights * alpha), vectors.T)
-        cross = dot(vectors, weights * beta)[:, None]
-        corner = dot(weights, gamma)[None, None]
-        return (engine_of(weights, tail).xp.block([[main, cross], [cross.T, corner]]),)
+        main = dot(vectors * (weights * alpha)[..., None, :], vectors.mT)
+        cross = matvec(vectors, weights * beta)[..., None]
+        corner = inner(weights, gamma)[..., None, None]
+        return (engine_of(weights, tail).xp.block([[main, cross], [cross.mT, corner]]),)
 
-    def scores(self, rows: WhitenedRows) -> Arrays:
+    def scores(self, rows: WhitenedRows) -> Array:
         constants, kernels = self._log_density(rows)
-        return (constants[1] + kernels[1],)
+        return (constants[1] + kernels[1])[..., None, :]
 
     def holding(self, matrix: Array, diagonal: Number) -> Array:
         xp = engine_of(matrix, self.tail).xp
-        is_last = np.arange(len(matrix)) == len(matrix) - 1
-        is_cut = (is_last | is_last[:, None]) & ~xp.asarray(self.is_free)
-        return xp.where(is_cut, np.diag(is_last) * diagonal, matrix)
+        is_last = np.arange(matrix.shape[-1]) == matrix.shape[-1] - 1
+        is_cut = (is_last | is_last[:, None]) & ~lifted(xp.asarray(self.is_free), 2)
+        return xp.where(is_cut, np.diag(is_last) * lifted(diagonal, 2), matrix)
 
     def for_covariance(self, moves: Array, by_tails: Array, rho: Array) -> Array:
         """Each is in its own standard deviations, so S / (1 − 2τ) changes by dS + 2ρ dτ / (1 − 2τ)."""
-        row, column, _ = packing(len(rho))
-        by_tail = by_tails[0] * (self.is_free & self.has_covariance)
-        means = moves[: -len(row)] / self.variance_factor**0.5
-        covs = moves[-len(row) :] + 2 * self.variance_factor * rho[row, column, None] * by_tail
-        return engine_of(moves, self.tail).xp.concatenate([means, covs])
+        correlations = packed(rho)[..., None]
+        n_means = moves.shape[-2] - correlations.shape[-2]
+        factor = lifted(self.variance_factor, 2)
+        by_tail = by_tails * lifted(self.is_free & self.has_covariance, 2)
+        means = moves[..., :n_means, :] / factor**0.5
+        covs = moves[..., n_means:, :] + 2 * factor * correlations * by_tail
+        return engine_of(moves, self.tail).xp.concatenate([means, covs], -2)
 
-    def error_of_nu(self, by_tails: np.ndarray) -> float:
-        return float(np.linalg.norm(by_tails) / self.tail**2) if self.is_free else 0.0 if self.is_held else np.nan
+    def error_of_nu(self, of_tails: np.ndarray) -> np.ndarray:
+        return np.where(self.is_free, ratio(of_tails[..., 0], self.tail**2), 0.0 if self.is_held else np.nan)
 
     def _log_density(self, rows: WhitenedRows) -> tuple[Expansion, Expansion]:
         """The two terms of each row's log density that hold τ."""
-        counts = rows.n_cells.ravel()
-        by_count = log_constants(self.tail, len(rows.residual))
-        constants = engine_of(rows.distance, self.tail).take(by_count.T, counts.astype(np.int32)).T
-        return constants, log_kernels(rows.distance.ravel() + self.offset, counts, self.tail)
+        counts = flat(rows.n_cells)
+        by_count = log_constants(self.tail, rows.residual.shape[-3])
+        constants = engine_of(counts, self.tail).xp.take_along_axis(by_count, counts.astype(np.int32)[None], -1)
+        return constants, log_kernels(flat(rows.distance) + lifted(self.offset), counts, self.tail)

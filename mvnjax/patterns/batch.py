@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.patterns.table import Table
+from mvnjax.patterns.table import Table, is_sound
 
 Stacked = np.ndarray | list[np.ndarray]
 
@@ -32,8 +32,27 @@ class Batch(NamedTuple):
         weights = None if self.weights is None else np.asarray(self.weights[number], float)
         return Table(np.asarray(self.tables[number], float), weights, self.classes, self.offset)
 
-    def stacked(self, numbers: np.ndarray, n: int) -> Table:
-        """Some of the tables, with empty rows to make n of each. A column is contiguous, which suits NumPy."""
+    def counted_rows(self, number: int) -> Table:
+        """A table without its rows of weight 0, unless something is wrong with it that a fit has to report."""
+        table = self.table(number)
+        if table.weights is not None and table.weights.any() and is_sound(table, ~np.isnan(table.values)):
+            return table.select(table.weights > 0)
+        return table
+
+    def select(self, numbers: np.ndarray) -> "Batch":
+        """Some of the tables. Nothing is copied."""
+        if len(numbers) == len(self.lengths):
+            return self
+        tables = [self.tables[number] for number in numbers.tolist()]
+        weights = None if self.weights is None else [self.weights[number] for number in numbers.tolist()]
+        return self._replace(tables=tables, weights=weights, lengths=self.lengths[numbers])
+
+    def stacked(self, numbers: np.ndarray, n: int | None = None) -> Table:
+        """Some of the tables, with empty rows to make n of each, by default as many as the longest has.
+
+        A column is contiguous, which suits NumPy.
+        """
+        n = n or max(1, int(self.lengths[numbers].max()))
         values = np.moveaxis(np.full((self.p, len(numbers), n), np.nan), 0, -1)
         weights = np.ones((len(numbers), n))
         for target, source in (values, self.tables), (weights, self.weights):

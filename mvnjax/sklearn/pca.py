@@ -14,7 +14,8 @@ from mvnjax.models.factors.rotation import signs
 from mvnjax.models.factors.rows import FactorDistribution
 from mvnjax.models.factors.search import bics_of_components
 from mvnjax.models.factors.solution import FactorSolution
-from mvnjax.models.normal.mlest import request_for, solve_request
+from mvnjax.models.normal.estimation import estimate
+from mvnjax.models.normal.mlest import request_for, solution_of
 from mvnjax.models.normal.options import resolve
 from mvnjax.patterns.relations import THIN, is_collinear
 from mvnjax.patterns.sample import Sample
@@ -147,9 +148,8 @@ class MissingPCA(Components):
         used = varying_columns(X)
         labels = self._labels()
         sample = Sample.of({labels[j]: X[:, j] for j in np.flatnonzero(used)}, weights)
-        solution = solve_request(
-            request_for(sample, resolve("auto", tol=self.tol, max_iter=self.max_iter), Progress(None))
-        )
+        request = request_for(sample, resolve("auto", tol=self.tol, max_iter=self.max_iter), Progress(None))
+        solution = solution_of(request, estimate(request))
         is_limit = solution.info["status"] == "singular"
         if is_limit and not is_collinear(sample, solution.sigmahat):
             return None

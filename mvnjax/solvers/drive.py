@@ -11,7 +11,6 @@ from mvnjax.engines import Engine, engine_of
 from mvnjax.engines.arrays import choose
 from mvnjax.engines.trees import concatenated, map_arrays
 from mvnjax.engines.types import Array, Number, Truth
-from mvnjax.errors import ValidationError
 from mvnjax.likelihood.model import Parameters, Problem
 from mvnjax.likelihood.status import Status
 from mvnjax.solvers.interface import Solver, State
@@ -104,8 +103,8 @@ def is_running(state: Any) -> Truth:
 
 
 def begin(solver: Solver, problem: Problem, start: Parameters | None) -> State:
-    if solver.needs_normal and not problem.model.is_normal:
-        raise ValidationError(f"{type(solver).__name__} holds only for the normal family. Use EM.")
+    if solver.needs_normal:
+        problem.model.require_normal(type(solver).__name__, "Use EM.")
     return solver.init(problem, start)
 
 

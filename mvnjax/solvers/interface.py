@@ -139,8 +139,8 @@ def check_dropping(drop_degenerate: Any, solver: Solver) -> bool:
         raise ValidationError(
             f"drop_degenerate must be True or False, and static under jit, but got {drop_degenerate!r}."
         )
-    if drop_degenerate and solver.needs_normal:
-        raise ValidationError(f"{type(solver).__name__} cannot set columns aside. For drop_degenerate, use EM or BFGS.")
+    if drop_degenerate and solver.needs_normal and solver.algorithm != "monotone":
+        raise ValidationError(f"{type(solver).__name__} cannot set columns aside. For drop_degenerate, use EM.")
     return bool(drop_degenerate)
 
 

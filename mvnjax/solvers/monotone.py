@@ -10,13 +10,27 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from mvnjax.engines.arrays import dot, namespace, one_hot, ratio, symmetric
+from mvnjax.engines import NUMPY, engine_of
+from mvnjax.engines.arrays import (
+    choose,
+    diagonal,
+    diagonal_matrix,
+    dot,
+    inner,
+    lifted,
+    namespace,
+    one_hot,
+    outer,
+    ratio,
+    symmetric,
+)
 from mvnjax.engines.precision import precision_of
-from mvnjax.engines.types import Array, Number
+from mvnjax.engines.types import Array, Bool, Float, Int, Number
 from mvnjax.likelihood.moments import Moments
 from mvnjax.likelihood.normal import NormalProblem
 from mvnjax.likelihood.start import uncorrelated
 from mvnjax.likelihood.status import Status
+from mvnjax.patterns.columns import Columns, Rows
 from mvnjax.patterns.runs import Runs
 from mvnjax.patterns.table import Table
 from mvnjax.solvers.interface import Solver, State
@@ -28,30 +42,34 @@ _ROUNDING = 1e-24  # a variance this far below the squared class means is only t
 
 
 class _Sums(NamedTuple):
-    weight: Array  # (G,)
-    mean: Array  # (G, k)
-    scatter: Array  # (k, k): around the class means, summed over classes
+    weight: Float[Array, "*B G"]
+    mean: Float[Array, "*B G k"]
+    scatter: Float[Array, "*B k k"]  # around the class means, summed over classes
 
     @classmethod
-    def empty(cls, n_classes: int, p: int, dtype: np.dtype) -> "_Sums":
-        return cls(np.zeros(n_classes, dtype), np.zeros((n_classes, p), dtype), np.zeros((p, p), dtype))
+    def empty(cls, shape: tuple[int, ...], dtype: np.dtype) -> "_Sums":
+        """`shape` is that of the means."""
+        *problems, _, p = shape
+        return cls(np.zeros(shape[:-1], dtype), np.zeros(shape, dtype), np.zeros((*problems, p, p), dtype))
 
-    def absorb(self, rows: Array, weights: Array, classes: Array) -> "_Sums":
+    def absorb(self, rows: Float[Array, "*B n k"], weights: Array, classes: Array) -> "_Sums":
         """The sums with more rows in them (Chan, Golub and LeVeque 1983)."""
         xp = namespace(rows)
-        membership = one_hot(classes, len(self.weight)) * weights
-        weight = membership.sum(1)
-        mean = ratio(dot(membership, rows), weight[:, None])
-        rows = rows - (mean[classes] if len(mean) > 1 else mean)
+        n_classes = self.weight.shape[-1]
+        membership = one_hot(classes, n_classes) * weights[..., None, :]
+        weight = membership.sum(-1)
+        mean = ratio(dot(membership, rows), weight[..., None])
+        rows = rows - (xp.take_along_axis(mean, classes[..., None], -2) if n_classes > 1 else mean)
         if not (xp is np and (weights == 1).all()):
-            rows = rows * xp.sqrt(weights)[:, None]
-        share = ratio(weight, weight + self.weight)[:, None]
+            rows = rows * xp.sqrt(weights)[..., None]
+        share = ratio(weight, weight + self.weight)[..., None]
         gap = mean - self.mean
-        between = dot((gap * share * self.weight[:, None]).T, gap)
-        return _Sums(self.weight + weight, self.mean + share * gap, self.scatter + dot(rows.T, rows) + between)
+        between = dot((gap * share * self.weight[..., None]).mT, gap)
+        return _Sums(self.weight + weight, self.mean + share * gap, self.scatter + dot(rows.mT, rows) + between)
 
     def cov(self, ridge: Number, variances: Array) -> Array:
-        return ratio(self.scatter + namespace(variances).diag(ridge * variances), self.weight.sum() + ridge)
+        prior = diagonal_matrix(lifted(ridge) * variances)
+        return ratio(self.scatter + prior, lifted(self.weight.sum(-1) + ridge, 2))
 
 
 class ClosedForm(NamedTuple):
@@ -80,7 +98,7 @@ def closed_form(
     lengths = p - runs.missing.sum(1)
     levels = np.unique(lengths[lengths > 0])[::-1]
     offset = table.values[runs.order[runs.starts[lengths.argmax()]], order]
-    sums = _Sums.empty(n_classes, p, np.dtype(float))
+    sums = _Sums.empty((n_classes, p), np.dtype(float))
     whiten = np.zeros((p, p))
     whitened_mean = np.zeros((n_classes, p))
     counts = np.zeros(p)
@@ -126,6 +144,92 @@ def _last_rows_of_inverse_factor(cov: np.ndarray, begin: int) -> np.ndarray | No
     return np.linalg.solve(lower.T, np.eye(len(cov))[:, begin:]).T / sd
 
 
+class Chain(NamedTuple):
+    """The closed form on the standardised scale. It is the maximum where it `is_monotone` and `is_regular`."""
+
+    moments: Moments
+    loglik: Float[Array, "*B"]
+    inflation: Float[Array, "*B"]
+    is_monotone: Bool[Array, "*B"]
+    is_regular: Bool[Array, "*B"]  # every regression is determined, and leaves a residual
+
+
+class _Level(NamedTuple):
+    """What is known once the rows with more than `end` cells have been read."""
+
+    end: Int[Array, "*B"]
+    sums: _Sums
+    whiten: Float[Array, "*B p p"]  # T
+    whitened_mean: Float[Array, "*B G p"]
+    is_regular: Bool[Array, "*B"]
+
+
+def chain_of_regressions(rows: Rows, columns: Columns, ridge: Number) -> Chain:
+    """`closed_form` on either engine and on an axis of problems, each with an order of its own.
+
+    It takes one step for each length of row, from the longest down.
+    """
+    engine = engine_of(*rows, ridge)
+    xp = engine.xp
+    p = rows.values.shape[-1]
+    dtype = rows.values.dtype
+    singular = precision_of(dtype).singular
+    observed = rows.observed & (rows.weights > 0)[..., None]
+    n_rows = observed.sum(-2)
+    order = xp.argsort(-n_rows, axis=-1, stable=True)
+    lengths = observed.sum(-1)
+    # Monotone means that each column is observed in all the rows that reach its place, and so in no other.
+    is_monotone = (xp.sort(n_rows, axis=-1) == (lengths[..., None] > np.arange(p)[::-1]).sum(-2)).all(-1)
+    variances, counts = (xp.take_along_axis(part, order, -1) for part in (columns.variances, columns.counts.sum(-2)))
+    identity = np.eye(p, dtype=dtype)
+
+    def regress(level: _Level) -> _Level:
+        values, weights, classes = _rows_where(lengths == lifted(level.end), rows)
+        sums = level.sums.absorb(xp.take_along_axis(values, order[..., None, :], -1), weights, classes)
+        begin = xp.where(lengths < lifted(level.end), lengths, 0).max(-1)
+        is_used = np.arange(p) < lifted(level.end)
+        cov = xp.where(outer(is_used), sums.cov(ridge, variances), identity)
+        factor = _leading_inverse_factor(cov, level.end)
+        has_residual = diagonal(factor) ** -2 > xp.maximum(diagonal(cov) / singular, _ROUNDING)
+        is_new = is_used & (np.arange(p) >= lifted(begin))
+        whiten = xp.where(is_new[..., None], factor, level.whiten)
+        whitened_mean = xp.where(is_new[..., None, :], dot(sums.mean, factor.mT), level.whitened_mean)
+        return _Level(begin, sums, whiten, whitened_mean, level.is_regular & has_residual.all(-1))
+
+    nothing = _Sums.empty(columns.means.shape, dtype)
+    first = _Level(lengths.max(-1), nothing, nothing.scatter + identity, nothing.mean, is_monotone)
+    last = engine.repeat(lambda level: level.is_regular & (level.end > 0), regress, first)
+
+    whiten = xp.where(lifted(xp.asarray(last.is_regular), 2), last.whiten, identity)
+    lower = xp.take_along_axis(engine.invert_lower(whiten), xp.argsort(order, axis=-1)[..., None], -2)
+    cov = symmetric(dot(lower, lower.mT))
+    precisions = (whiten**2).sum(-2)
+    inflation = (precisions * xp.take_along_axis(diagonal(cov), order, -1)).max(-1)
+    deviance = inner(counts, 1 - 2 * xp.log(diagonal(whiten))) + ridge * (p - inner(precisions, variances))
+    moments = Moments(dot(last.whitened_mean, lower.mT), cov)
+    return Chain(moments, -deviance / 2, inflation, is_monotone, last.is_regular & (inflation <= singular))
+
+
+def _rows_where(is_member: Bool[Array, "*B n"], rows: Rows) -> tuple[Array, Array, Array]:
+    """The values, weights and classes, where only members have a weight. NumPy leaves out the rows that it can."""
+    weights = rows.weights * is_member
+    if namespace(weights) is not np:
+        return rows.values, weights, rows.classes
+    kept = np.argsort(~is_member, axis=-1, kind="stable")[..., : is_member.sum(-1).max()]
+    index = (*np.indices(kept.shape, sparse=True)[:-1], kept)
+    return rows.values[index], weights[index], rows.classes[index]
+
+
+def _leading_inverse_factor(cov: Float[Array, "*B p p"], end: Int[Array, "*B"]) -> Float[Array, "*B p p"]:
+    """L⁻¹, for a matrix that is the identity from column `end` on. NumPy skips that part."""
+    engine = engine_of(cov)
+    if engine is not NUMPY:
+        return engine.cholesky(cov)[1]
+    factor, width = np.array(cov), end.max()
+    factor[..., :width, :width] = engine.cholesky(cov[..., :width, :width])[1]
+    return factor
+
+
 @public
 class Monotone(Solver[NormalProblem]):
     """The closed form for monotone data, in any column order: the exact maximum with no iteration.
@@ -133,6 +237,7 @@ class Monotone(Solver[NormalProblem]):
     With groups this is EPEM. Other data get the status `not_monotone`.
     """
 
+    runs_on_numpy: ClassVar[bool] = True
     needs_normal: ClassVar[bool] = True
     algorithm: ClassVar[str] = "monotone"
 
@@ -140,36 +245,8 @@ class Monotone(Solver[NormalProblem]):
         return State.before(problem, uncorrelated(problem.columns))
 
     def step(self, problem: NormalProblem, state: State) -> State:
-        # On the host `closed_form` serves, so only this traced step needs JAX.
-        import jax.numpy as jnp
-        from jax import lax
-
-        from mvnjax.engines.modes import varying
-        from mvnjax.engines.xla import cholesky, invert_lower
-
-        columns = problem.columns
-        p = problem.p
-        values, observed, weights, classes = problem.rows()
-        order = jnp.argsort(-(observed & (weights > 0)[:, None]).sum(0), stable=True)
-        values = values[:, order]
-        observed = observed[:, order]
-        monotone = ~((observed[:, 1:] > observed[:, :-1]).any(1) & (weights > 0)).any()
-        lengths = observed.sum(1)
-
-        def regress(sums: _Sums, j: Array) -> tuple[_Sums, tuple[Array, Array]]:
-            sums = sums.absorb(values, jnp.where(lengths == j + 1, weights, 0), classes)
-            used = jnp.arange(p) <= j
-            cov = sums.cov(problem.ridge, columns.variances[order])
-            row = cholesky(jnp.where(used & used[:, None], cov, np.eye(p, dtype=bool)))[1][j]
-            return sums, (row, dot(sums.mean, row))
-
-        nothing = varying(_Sums.empty(len(columns.means), p, values.dtype), values)
-        whiten, whitened_mean = lax.scan(regress, nothing, jnp.arange(p), reverse=True)[1]
-        lower = invert_lower(whiten)[jnp.argsort(order)]
-        mean = dot(lower, whitened_mean).T
-        cov = symmetric(dot(lower, lower.T))
-        usable = jnp.isfinite(cov).all() & monotone
-        point = problem.evaluate(jnp.where(usable, mean, columns.means), jnp.where(usable, cov, np.eye(p, dtype=bool)))
-        regular = usable & is_finite(point) & (point.inflation <= precision_of(cov.dtype).singular)
-        status = Status.where(regular, Status.converged, Status.singular)
-        return State(point, state.n_iter + 1, Status.where(monotone, status, Status.not_monotone))
+        chain = chain_of_regressions(problem.rows(), problem.columns, problem.ridge)
+        harmless = Moments(problem.columns.means, np.eye(problem.p, dtype=problem.dtype) + 0 * state.point.cov)
+        point = problem.evaluate(*choose(chain.is_regular, chain.moments, harmless))
+        status = Status.where(chain.is_regular & is_finite(point), Status.converged, Status.singular)
+        return State(point, state.n_iter + 1, Status.where(chain.is_monotone, status, Status.not_monotone))

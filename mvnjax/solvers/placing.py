@@ -1,7 +1,6 @@
 """Choosing the engine and the device, from the table and the arguments alone."""
 
-from mvnjax.engines.backend import Backend, check_engine
-from mvnjax.errors import ValidationError
+from mvnjax.engines.backend import Backend, check_engine, is_accelerator
 from mvnjax.patterns.layout import PassCosts
 from mvnjax.patterns.sample import Sample
 
@@ -15,9 +14,7 @@ def choose_backend(
 
     `needs_xla` names a method that NumPy cannot run, if one was asked for.
     """
-    if backend not in (None, "cpu", "gpu", "tpu", "auto"):
-        raise ValidationError(f"backend must be 'cpu', 'gpu', 'tpu' or 'auto', but got {backend!r}.")
-    accelerator = backend in ("gpu", "tpu")
+    accelerator = is_accelerator(backend)
     check_engine(engine, f"backend={backend!r}" if accelerator else needs_xla)
     if engine == "numpy":
         return Backend()

@@ -114,6 +114,6 @@ def test_formats_within_a_cell(run):
 
 
 def test_running_out_of_memory_is_a_message(run, monkeypatch):
-    monkeypatch.setattr("mvnjax.cli.commands.solve_request", lambda *_, **__: np.empty(2**50))
+    monkeypatch.setattr("mvnjax.cli.commands.estimate", lambda *_, **__: np.empty(2**50))
     status, _, err = run("fit", "--example", "airquality")
     assert status == 2 and "out of memory" in err

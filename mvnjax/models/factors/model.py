@@ -17,6 +17,7 @@ from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import static
 from mvnjax.engines.types import Array, Bool, Float, Number, Truth
 from mvnjax.errors import ValidationError
+from mvnjax.likelihood.causes import Account
 from mvnjax.likelihood.model import Chart, Maximum, Model, Move, Problem
 from mvnjax.likelihood.scores import ColumnTerms, Scores, packed_products
 from mvnjax.likelihood.status import Status, first_that_holds
@@ -59,7 +60,7 @@ class FactorPoint(NamedTuple):
         return norm(self.descent)
 
 
-class FactorModel(Model):
+class FactorModel(Model, Account):
     """k factors. Constant and empty columns are set aside, as if they were never observed."""
 
     k: int = static()

@@ -24,9 +24,6 @@ from mvnjax.solvers.monotone import DegenerateRegression, Monotone, closed_form
 class ByEM(Algorithm):
     name: ClassVar[str] = "em"
 
-    def run(self, request: Request) -> Estimate:
-        return request.iterate(self.solver)
-
 
 class Automatic(Algorithm):
     """The closed form where it holds, and else EM."""
@@ -34,7 +31,7 @@ class Automatic(Algorithm):
     name: ClassVar[str] = "auto"
 
     def has_formula(self, sample: Sample, model: NormalModel) -> bool:
-        return model.is_normal and sample.monotone_order is not None
+        return model.closed_form_order(sample) is not None
 
     def run(self, request: Request) -> Estimate:
         if not self.has_formula(request.sample, request.model):

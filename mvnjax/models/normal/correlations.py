@@ -11,10 +11,12 @@ from mvnjax.models.normal.standard_errors import StandardErrors
 
 @np.errstate(divide="ignore", invalid="ignore")  # collinear columns correlate by 1
 def correlation_table(rho: np.ndarray, errors: StandardErrors, level: float) -> Estimates:
-    if len(rho) < 2:
+    p = rho.shape[-1]
+    if p < 2:
         raise ValidationError("A correlation needs two columns, and the fit has one. Add columns.")
-    pairs = np.triu_indices(len(rho), 1)
-    names = [(errors.columns[i], errors.columns[j]) for i, j in zip(*pairs, strict=True)]
+    first, second = np.triu_indices(p, 1)
+    names = [(errors.columns[i], errors.columns[j]) for i, j in zip(first, second, strict=True)]
+    pairs = (..., first, second)
     values = rho[pairs]
     error = errors.correlation[pairs]
     lower, upper = errors.confidence_intervals(level).correlation

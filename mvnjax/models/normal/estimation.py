@@ -30,11 +30,10 @@ _MOST_HOPELESS_COLUMNS = 1200
 _HOPELESS_TIME = 1e9  # nanoseconds
 
 
-def diagnosed_estimate(request: Request, regularize: bool) -> Estimate:
+def diagnosed(sample: Sample, found: Estimate, regularize: bool = True) -> Estimate:
     """The estimate with all its warnings as its `notes`, and with its conditioning in its `info`."""
-    found = estimate(request)
-    about_conditioning = _examine(request.sample, found, regularize)
-    found.notes = diagnose(request.sample, found, regularize) + about_conditioning
+    about_conditioning = _examine(sample, found, regularize)
+    found.notes = diagnose(sample, found, regularize) + about_conditioning
     return found
 
 
@@ -72,7 +71,7 @@ def _near_limit(request: Request) -> Estimate:
     on_host = replace(request, backend=Backend())
     if sample.p > _MOST_HOPELESS_COLUMNS:
         raise SingularCovarianceError(too_few_rows(sample))
-    if sample.monotone_order is not None and request.model.is_normal:
+    if request.model.closed_form_order(sample) is not None:
         with contextlib.suppress(DegenerateRegression):
             ridge = LIMIT_RIDGE * sample.n
             return _as_limit(request, by_closed_form(_with_ridge(on_host, ridge)), ridge)
@@ -103,9 +102,9 @@ def _without_spare_columns(request: Request, stopped: Estimate, steps: int) -> E
     """The limit from a fit of the other columns, if some only repeat them. That spares EM many slow steps."""
     sample = request.sample
     algorithm = request.algorithm
-    if request.model.ridge or not request.model.is_normal or not sample.runs.missing.any():
+    if not sample.runs.missing.any() or not (relations := request.model.spare_relations(sample, stopped.parameters)):
         return None
-    rest = Reduction(sample, find_relations(sample, stopped.parameters.cov))
+    rest = Reduction(sample, relations)
     if not rest.n_spare:
         return None
 

@@ -16,9 +16,9 @@ from mvnjax.engines.types import ArrayLike
 from mvnjax.errors import ConvergenceWarning, MVNWarning, SingularCovarianceError, ValidationError
 from mvnjax.likelihood.moments import Moments
 from mvnjax.models.normal.base import Fitted
-from mvnjax.models.normal.estimation import diagnosed_estimate
+from mvnjax.models.normal.estimation import diagnosed, estimate
 from mvnjax.models.normal.grouped_solution import GroupedSolution
-from mvnjax.models.normal.mlest import request_for, timings
+from mvnjax.models.normal.mlest import request_for
 from mvnjax.models.normal.options import resolve
 from mvnjax.models.normal.request import Request
 from mvnjax.models.normal.ridge import Ridge, checked_ridge
@@ -89,19 +89,16 @@ def solve_classes(
     request: Request, classes: np.ndarray, equal_cov: bool, regularize: bool = True, began: float | None = None
 ) -> GroupedSolution:
     """`mlest_grouped` for a checked request. The warnings are kept, but left to the caller to issue."""
-    checked = perf_counter()
     sample = request.sample
     if equal_cov:
         parts = []
-        found = diagnosed_estimate(request, regularize)
+        found = diagnosed(request.sample, estimate(request), regularize)
     else:
         parts = [_one_class(request, number, label, regularize) for number, label in enumerate(classes.tolist())]
         found = _side_by_side([part for _, part in parts])
     found.info["algorithm"] = _WITH_CLASSES.get(found.info["algorithm"], found.info["algorithm"])
     notes = [*sample.notes, *found.notes]
-    return GroupedSolution(
-        Fitted(sample, found), request.backend, notes, timings(began or checked, checked), classes, parts
-    )
+    return GroupedSolution(Fitted(sample, found), request.backend, notes, request.timings(began), classes, parts)
 
 
 def _one_class(request: Request, number: int, label: Any, regularize: bool) -> Fitted:
@@ -115,7 +112,7 @@ def _one_class(request: Request, number: int, label: Any, regularize: bool) -> F
         if fixed.any() and request.algorithm.seeks_maximum:
             found = _with_fixed_columns(request, fixed, whole.variances, regularize)
         else:
-            found = diagnosed_estimate(request, regularize)
+            found = diagnosed(request.sample, estimate(request), regularize)
     except (ValidationError, SingularCovarianceError) as error:
         raise type(error)(f"{prefix}{error}") from None
     found.notes = [type(note)(f"{prefix}{note}") for note in found.notes]
@@ -136,7 +133,7 @@ def _with_fixed_columns(request: Request, fixed: np.ndarray, variances: np.ndarr
     if len(free):
         table = sample.table._replace(values=sample.table.values[:, free], offset=0.0)
         rest = Sample(table, tuple(sample.columns[j] for j in free), None)
-        found = diagnosed_estimate(dataclasses.replace(request, sample=rest, start=None), regularize)
+        found = diagnosed(rest, estimate(dataclasses.replace(request, sample=rest, start=None)), regularize)
         np.asarray(moments.mean)[:, free] = found.parameters.mean + (sample.table.offset + np.zeros(sample.p))[free]
         np.asarray(moments.cov)[np.ix_(free, free)] = found.parameters.cov
     problem = f"Only one value is observed in {named(compress(sample.columns, fixed))}"

@@ -8,13 +8,14 @@ from mvnjax.display.wording import issue
 from mvnjax.engines.types import ArrayLike
 from mvnjax.likelihood.student import StudentT, as_model
 from mvnjax.models.normal.base import Fitted
-from mvnjax.models.normal.estimation import diagnosed_estimate
+from mvnjax.models.normal.estimation import diagnosed, estimate
 from mvnjax.models.normal.options import as_start, resolve
 from mvnjax.models.normal.request import Algorithm, Request
 from mvnjax.models.normal.ridge import Ridge, checked_ridge, with_ridge
 from mvnjax.models.normal.solution import MVNSolution
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.patterns.sample import Sample
+from mvnjax.solvers.estimate import Estimate
 from mvnjax.solvers.interface import Solver
 
 
@@ -83,7 +84,7 @@ def mlest(
     sample = Sample.of(data, weights)
     with Progress(0 if verbose else None) as progress:
         request = request_for(sample, chosen, progress, family, ridge, start, backend, engine)
-        solution = solve_request(request, regularize, began)
+        solution = solution_of(request, estimate(request), regularize, began)
     issue(solution._notes)
     return solution
 
@@ -107,14 +108,8 @@ def request_for(
     return Request(sample, with_ridge(model, ridge, sample, progress, apart), algorithm, where, progress, checked_start)
 
 
-def solve_request(request: Request, regularize: bool = True, began: float | None = None) -> MVNSolution:
-    """`mlest` for a checked request. The warnings are kept, but left to the caller to issue."""
-    checked = perf_counter()
-    found = diagnosed_estimate(request, regularize)
-    notes = [*request.sample.notes, *found.notes]
-    return MVNSolution(Fitted(request.sample, found), request.backend, notes, timings(began or checked, checked))
-
-
-def timings(began: float, checked: float) -> dict[str, float]:
-    now = perf_counter()
-    return {"checks": checked - began, "solver": now - checked, "total_seconds": now - began}
+def solution_of(request: Request, found: Estimate, regularize: bool = True, began: float | None = None) -> MVNSolution:
+    """The result for a request's estimate. Its warnings are kept, but left to the caller to issue."""
+    sample = request.sample
+    notes = [*sample.notes, *diagnosed(sample, found, regularize).notes]
+    return MVNSolution(Fitted(sample, found), request.backend, notes, request.timings(began))

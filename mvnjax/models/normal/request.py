@@ -1,7 +1,7 @@
 """What `mlest` was asked for, and what each of its algorithms can do."""
 
-import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,6 +25,12 @@ class Request:
     backend: Backend
     progress: Progress
     start: tuple[np.ndarray, np.ndarray] | None = None
+    checked: float = field(default_factory=perf_counter)  # when the checks ended
+
+    def timings(self, began: float | None = None) -> dict[str, float]:
+        """In seconds, up to now. `began` is when the checks did."""
+        now, began = perf_counter(), began or self.checked
+        return {"checks": self.checked - began, "solver": now - self.checked, "total_seconds": now - began}
 
     def iterate(self, solver: Solver) -> Estimate:
         """A solver's estimate."""
@@ -34,7 +40,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Algorithm(abc.ABC):
+class Algorithm:
     """One value of `mlest`'s argument `algorithm`, with the solver that it runs."""
 
     solver: Any  # a `Solver`, or one of SciPy's methods
@@ -45,9 +51,9 @@ class Algorithm(abc.ABC):
     may_go_to_limit: ClassVar[bool] = True  # if there is no maximum, the result is the limit of a vanishing ridge
     memory_remedy: ClassVar[str] = "Use fewer columns."
 
-    @abc.abstractmethod
     def run(self, request: Request) -> Estimate:
         """The estimate, wherever the solver ends."""
+        return request.iterate(self.solver)
 
     @property
     def method(self) -> str:
@@ -67,8 +73,8 @@ class Algorithm(abc.ABC):
 
     def check(self, sample: Sample, model: NormalModel) -> None:
         """Refuse a model that the algorithm or the sample cannot serve."""
-        if self.solver.needs_normal and not model.is_normal:
-            raise ValidationError(f"algorithm={self.name!r} holds only for the normal family. Use algorithm='em'.")
+        if self.solver.needs_normal:
+            model.require_normal(f"algorithm={self.name!r}", "Use algorithm='em'.")
         if sample.table.classes is not None and not self.takes_classes:
             raise ValidationError(
                 f"R's mvnmle has no classes, so neither has algorithm={self.name!r}. Use 'auto' or 'em'."

@@ -2,18 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 
-from mvnjax.data.frames import choose_columns
 from mvnjax.data.refill import refill
 from mvnjax.data.types import GroupsLike, SameKind, TableLike
 from mvnjax.display.report import Report
 from mvnjax.display.wording import issue, named
 from mvnjax.engines.backend import Backend
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.inference.estimates import Coefficients, Estimates, estimates
+from mvnjax.inference.estimates import Coefficients, Estimates
 from mvnjax.inference.outliers import judge_rows
 from mvnjax.inference.regression import regression
 from mvnjax.likelihood.moments import StudentMoments
@@ -21,6 +20,7 @@ from mvnjax.likelihood.rows import Conditioner
 from mvnjax.models.normal.base import Solution
 from mvnjax.models.normal.correlations import correlation_table
 from mvnjax.models.normal.outliers import Outliers, doubts
+from mvnjax.models.normal.regressions import Roles
 from mvnjax.models.normal.standard_errors import SHRUNK, StandardErrors
 from mvnjax.models.normal.summaries import estimate_report
 from mvnjax.patterns.relations import THIN
@@ -84,29 +84,21 @@ class MVNSolution(Solution):
         Returns:
             `Intercept`, and then the predictors, with `r_squared`.
         """
-        labels = list(self.columns)
-        others = [label for label in labels if label != outcome] if predictors is None else predictors
-        names = choose_columns(labels, [outcome, *([others] if isinstance(others, str | Integral) else others)])
-        y, *x = map(labels.index, names)
-        if not x:
-            raise ValidationError("A regression needs at least one predictor besides the outcome.")
+        roles = Roles.of(self.columns, outcome, predictors)
+        names, y, x = roles
         if not self.converged and np.linalg.eigvalsh(self.correlation_matrix[np.ix_(x, x)])[0] < THIN:
             raise ValidationError(f"The predictors in {named(names[1:])} are collinear. Leave one of them out.")
         errors = self._errors(kind, cluster, at_limit=True)
         issue([MVNWarning(SHRUNK)] * errors._is_shrunk)
-        values, cov, r_squared, error = regression(self.muhat, errors._sigmahat, errors._root, y, x, standardised)
+        found = regression(self.muhat, errors._sigmahat, errors._factor(), y, x, standardised)
         is_unseen = not self.ridge and not self.coverage[np.ix_([y, *x], [y, *x])].all()
-        if self.converged or is_unseen:  # what has no error then rests on an arbitrary value
-            values[np.isnan(np.diagonal(cov))] = np.nan
-            r_squared += 0 * error
-        title = f"{'Standardised regression' if standardised else 'Regression'} of {outcome}"
-        table = estimates(title, ["Intercept", *names[1:]], values, cov, np.inf, level)
+        table = roles.table(found.where_identified() if self.converged or is_unseen else found, standardised, level)
         df = self.n - len(names)
-        is_plain = self._result.model.is_normal and not self.ridge and kind != "survey" and cluster is None
+        is_plain = self._result.model.is_least_squares and kind != "survey" and cluster is None
         is_complete = not self._sample.runs.widths.any()
         if is_plain and is_complete and df > 0 and not standardised:
             table = replace(table, _least_squares=(df, self.n / df))
-        return Coefficients(**vars(table), r_squared=r_squared, r_squared_error=error)
+        return table
 
     def correlations(
         self, *, kind: str = "observed", cluster: GroupsLike | None = None, level: float = 0.95

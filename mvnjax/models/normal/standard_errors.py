@@ -2,26 +2,28 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mvnjax.display.wording import issue
 from mvnjax.engines import Engine
-from mvnjax.engines.arrays import correlation, standard_deviations
-from mvnjax.engines.packing import packing
+from mvnjax.engines.arrays import correlation
+from mvnjax.engines.types import Number
 from mvnjax.errors import MVNWarning, ValidationError
-from mvnjax.inference.coordinates import in_units, with_correlations
+from mvnjax.inference.clusters import cluster_scores
 from mvnjax.inference.estimates import normal_quantile
-from mvnjax.inference.sampling import floats_needed, sampling_spread
+from mvnjax.inference.sampling import Sampling, floats_needed, reading_for, sampling_on_host
+from mvnjax.inference.spread import Spread
 from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.normal import NormalModel
+from mvnjax.likelihood.tails import Tails
+from mvnjax.patterns.build import build_blocks
 from mvnjax.patterns.sample import Sample
 from mvnjax.solvers.estimate import Estimate
 from mvnjax.stored.state import Stored, public
 from mvnjax.system.memory import require_memory
 
-_INVOLVED = 1e-5  # a parameter that a flat direction moves by more standard deviations is not identified
 _SLIGHT_RIDGE = 0.02  # per root of the rows; it moves a correlation of 0.9 by a tenth of its standard error
 SHRUNK = (
     "The ridge has shrunk the covariances and correlations towards 0. Their intervals lie around the shrunk values, "
@@ -42,6 +44,12 @@ class Intervals(NamedTuple):
     mean: Interval
     cov: Interval
     correlation: Interval
+
+
+class Roots(Protocol):
+    """A batch. The covariance of its estimates can outweigh its data, and so is found only if it is asked for."""
+
+    def _roots(self, kind: str) -> np.ndarray: ...
 
 
 @public
@@ -65,8 +73,8 @@ class StandardErrors(Stored):
     columns: tuple[Hashable, ...]
     _muhat: np.ndarray = field(repr=False)
     _sigmahat: np.ndarray = field(repr=False)
-    _root: np.ndarray = field(repr=False)
-    nu: float = np.nan
+    _root: "np.ndarray | Roots" = field(repr=False)
+    nu: float | np.ndarray = np.nan
     _scatter: np.ndarray | None = field(default=None, repr=False)
     _is_shrunk: bool = field(default=False, repr=False)
 
@@ -78,9 +86,14 @@ class StandardErrors(Stored):
     def covariance_matrix(self) -> np.ndarray:
         """The covariance of all the estimates: the means, then Σ's lower triangle by rows.
 
-        With a covariance for each class, it is one such matrix per class. For a t with ν ≤ 2, Σ is the scatter.
+        It is one such matrix for each table of a batch, or for each class with a covariance of its own. For a t with
+        ν ≤ 2, Σ is the scatter.
         """
-        return self._root @ self._root.mT
+        root = self._factor()
+        return root @ root.mT
+
+    def _factor(self) -> np.ndarray:
+        return self._root if isinstance(self._root, np.ndarray) else self._root._roots(self.kind)
 
     def confidence_intervals(self, level: float = 0.95) -> Intervals:
         """Wald intervals. Variances use the log scale and correlations Fisher's z, to stay in range."""
@@ -116,22 +129,27 @@ def standard_errors(
 ) -> StandardErrors:
     """All NaN if there is no maximum. `slope` is the gradient norm."""
     estimate = result.parameters
-    model = result.model
-    mean = estimate.mean[0] if sample.table.classes is None else estimate.mean
+    is_grouped = sample.table.classes is not None
     if result.status == "singular" and not at_limit:
-        size = mean.size + sample.p * (sample.p + 1) // 2
-        return collect(kind, sample.columns, mean, estimate.scatter, np.full((size, 1), np.nan), np.zeros((size, 0)))
-    with_limit = replace(model, ridge=max(float(model.ridge), result.limit))
-    root, flat, tails, by_tails = sampling_spread(engine, kind, sample, with_limit, estimate, slope, clusters)
-    is_shrunk = bool(model.ridge > _SLIGHT_RIDGE * sample.n**0.5)
-    of_scatter = replace(collect(kind, sample.columns, mean, estimate.scatter, root, flat), _is_shrunk=is_shrunk)
-    if not tails.size:
-        return of_scatter
-    errors = replace(of_scatter, cov=of_scatter.cov * np.nan)
-    if tails.has_covariance:
-        root = np.asarray(tails.for_covariance(root, by_tails, correlation(estimate.scatter)))
-        errors = collect(kind, sample.columns, mean, estimate.cov, root, flat)
-    return replace(errors, nu=tails.error_of_nu(by_tails), _scatter=of_scatter.cov, _is_shrunk=is_shrunk)
+        size = estimate.mean.size + sample.p * (sample.p + 1) // 2
+        found = Sampling(estimate.mean, estimate.scatter, Tails(), Spread(np.full((size, 1), np.nan)))
+        return as_errors(kind, sample.columns, found, found.root(), is_grouped)
+    model = replace(result.model, ridge=max(float(result.model.ridge), result.limit))
+    reading = reading_for(model, reads_scores=kind in WEIGHT_POWERS and clusters is None)
+    blocks = build_blocks(engine, sample.table, reading, sample.n_classes, sample.runs)
+    products = None
+    if clusters is not None:
+        at = engine.to_host((estimate.mean, estimate.scatter, model.tails(estimate, blocks.columns)))
+        scores = cluster_scores(sample.table, *at, clusters, clusters.max() + 1)
+        products = scores @ scores.T
+    found = sampling_on_host(engine, kind, blocks, model, estimate, slope, products)
+    errors = as_errors(kind, sample.columns, found, found.root(), is_grouped)
+    return replace(errors, _is_shrunk=is_shrunk(result.model.ridge, sample.n))
+
+
+def is_shrunk(ridge: Number, n: Number) -> bool:
+    """Whether the ridge moves some estimate enough to matter beside its error."""
+    return bool(np.any(ridge > _SLIGHT_RIDGE * n**0.5))
 
 
 def check_request(kind: str, sample: Sample, result: Estimate) -> None:
@@ -142,24 +160,26 @@ def check_request(kind: str, sample: Sample, result: Estimate) -> None:
     require_memory(floats_needed(sample.p, sample.n_classes), f"The information matrix of {sample.p:,} columns")
 
 
-def collect(
-    kind: str, columns: tuple[Hashable, ...], mean: np.ndarray, cov: np.ndarray, root: np.ndarray, flat: np.ndarray
+def as_errors(
+    kind: str, columns: tuple[Hashable, ...], found: Sampling, root: "np.ndarray | Roots", is_grouped: bool = False
 ) -> StandardErrors:
-    """The standard errors that a `Spread` implies."""
-    row, column, _ = packing(len(cov))
-    sd = standard_deviations(cov)
-    rho = correlation(cov)
-    unknown = np.linalg.norm(with_correlations(flat, rho), axis=1) > _INVOLVED
-    errors = np.where(unknown, np.nan, np.linalg.norm(with_correlations(root, rho), axis=1))
-    units = np.concatenate([np.resize(sd, mean.size), sd[row] * sd[column]])
-    root = np.pad(root, [(0, 0), (0, max(0, len(root) - root.shape[1]))])
-    root *= np.where(unknown[: len(units)], np.nan, units)[:, None]
-    of_mean, of_cov, of_rho = map(np.asarray, in_units(errors, mean, cov))
-    return StandardErrors(kind, of_mean, of_cov, of_rho, columns, mean, cov, root)
+    of_mean, of_cov, of_rho = map(np.asarray, found.errors())
+    mean = np.asarray(found.mean)
+    if not is_grouped:
+        mean, of_mean = mean[..., 0, :], of_mean[..., 0, :]
+    errors = StandardErrors(kind, of_mean, of_cov, of_rho, columns, mean, np.asarray(found.cov), root)
+    if not found.tails.size:
+        return errors
+    nu = found.error_of_nu()
+    return replace(errors, nu=nu if nu.ndim else float(nu), _scatter=np.asarray(found.errors_of_scatter()))
 
 
 def stack(parts: list[StandardErrors]) -> StandardErrors:
     """The standard errors of classes that were fitted apart."""
     names = [name for name, value in vars(parts[0]).items() if isinstance(value, np.ndarray)]
+    width = max(part._factor().shape[1] for part in parts)
+    parts = [
+        replace(part, _root=np.pad(part._factor(), [(0, 0), (0, width - part._factor().shape[1])])) for part in parts
+    ]
     stacked: dict[str, Any] = {name: np.stack([vars(part)[name] for part in parts]) for name in names}
     return replace(parts[0], **stacked)

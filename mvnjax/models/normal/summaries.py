@@ -87,7 +87,7 @@ def _facts(solution: Solution, errors: StandardErrors | None) -> dict[str, str]:
         return facts | {"Algorithm": "DPER, pairwise: not the joint maximum", "Positive definite": definite}
     steps = f", {counted(solution.n_iter, 'iteration')}" if solution.n_iter else ""
     facts["Algorithm"] = f"{info['method']}{steps}, {'converged' if solution.converged else 'NOT converged'}"
-    if not solution._result.model.is_normal:
+    if "nu" in solution._result.parameters._fields:
         error = f", SE {errors.nu:.3g}" if errors and errors.nu > 0 else ""
         facts["Degrees of freedom"] = f"{solution.nu:.5g}{error}" + " (held)" * (
             not solution._result.model.n_tail_parameters

@@ -1,50 +1,83 @@
 """What to tell the user about a fitted path model."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 
 from mvnjax.display.wording import counted, listed, named
-from mvnjax.engines.arrays import diagonal, outer
-from mvnjax.errors import ConvergenceWarning, MVNWarning
+from mvnjax.engines.arrays import correlation, diagonal, outer
+from mvnjax.errors import MVNWarning
+from mvnjax.inference.diagnosis import diagnose
 from mvnjax.inference.measures import NO_FREE_MAXIMUM
-from mvnjax.likelihood.causes import unseen_pairs
+from mvnjax.likelihood.causes import Account, columns_at_fault, unseen_pairs
 from mvnjax.models.sem.coordinates import Coordinates
 from mvnjax.models.sem.free import FreeFit
 from mvnjax.models.sem.roles import uncorrelated_predictors
 from mvnjax.models.sem.search import IMPROPER, Summit, residual_covs
 from mvnjax.models.sem.study import Study
 from mvnjax.models.sem.table import ParameterTable
-from mvnjax.models.structured.model import SINGULAR
+from mvnjax.patterns.sample import Sample
+from mvnjax.solvers.estimate import Estimate
 
 _FLAT = 1e-6  # a curvature, on the scale of the information's diagonal
 _INVOLVED = 0.01  # of the largest move along a flat direction
 _FAR = 20  # times the range of a factor's fixed loadings
 
 
-def doubts(
-    study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit, free: FreeFit
-) -> list[MVNWarning]:
-    notes = []
-    if pairs := uncorrelated_predictors(table.terms, table.roles):
-        notes.append(
+@dataclass(frozen=True)
+class PathAccount(Account):
+    """What the diagnosis can say of a path model, in the names of its terms."""
+
+    study: Study
+    table: ParameterTable
+    coordinates: Coordinates
+    summit: Summit
+    free: FreeFit
+
+    def warnings(self) -> list[MVNWarning]:
+        summit = self.summit
+        is_lost = summit.status != "converged" and not np.isfinite(summit.hessian).all()
+        status = "singular" if is_lost else summit.status
+        model = self.study.problem(self.coordinates.form(self.table)).model
+        end = Estimate(model, summit.phi, {}, n_iter=summit.n_iter, status=status)
+        return diagnose(self.study.sample, end, account=self)
+
+    def unidentified(self, sample: Sample) -> str:
+        pairs = uncorrelated_predictors(self.table.terms, self.table.roles)
+        return (
             f"The predictors' covariance is 0 for {listed(f'{left} ~~ {right}' for left, right in pairs)}. As in "
             "lavaan, a predictor loses its default covariances once ~~ or ~ 1 names it. Write each out, with 0* if "
             "that is meant."
+        ) * bool(pairs)
+
+    def why_singular(self, sample: Sample, parameters: np.ndarray) -> str:
+        return (
+            "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no "
+            f"maximum.{self._columns_at_fault()} Drop a column that repeats others, or add rows."
         )
-    if summit.status != "converged":
-        return [*map(MVNWarning, notes), ConvergenceWarning(_why(study, table, coordinates, summit))]
-    notes += _unlinked(study, table, coordinates, summit)
-    notes += _improper(study, table, coordinates, summit)
-    notes += [NO_FREE_MAXIMUM] * bool(np.isnan(free.loglik))
-    return list(map(MVNWarning, notes))
+
+    def why_unconverged(self, sample: Sample) -> str:
+        return _why(self.study, self.table, self.coordinates, self.summit) + self._columns_at_fault()
+
+    def doubts(self, sample: Sample, parameters: np.ndarray) -> list[str]:
+        if self.summit.status != "converged":
+            return []
+        fit = self.study, self.table, self.coordinates, self.summit
+        about_free = [NO_FREE_MAXIMUM + self._columns_at_fault()] if np.isnan(self.free.loglik) else []
+        return [*_unlinked(*fit), *_improper(*fit), *about_free]
+
+    def _columns_at_fault(self) -> str:
+        """From the group whose free covariance is the thinnest, if one has no maximum."""
+        if np.isfinite(self.free.loglik) or not np.isfinite(self.free.cov).all():
+            return ""
+        thinnest = np.linalg.eigvalsh(correlation(self.free.cov))[:, 0].argmin()
+        return " " + columns_at_fault(self.study.sample, self.free.cov[thinnest])
 
 
 def _why(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> str:
     q = len(table.leading)
-    if summit.status == "singular" or not np.isfinite(summit.hessian).all():
-        return SINGULAR
     if far := _far_loadings(table):
         return (
             f"The fit did not converge: the fixed loadings of {named(far, 'factor')} are so far from 0 that rounding "

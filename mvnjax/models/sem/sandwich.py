@@ -7,7 +7,7 @@ import numpy as np
 
 from mvnjax.engines import NUMPY
 from mvnjax.inference.clusters import cluster_scores
-from mvnjax.inference.sampling import inverse_root
+from mvnjax.inference.spread import Spread
 from mvnjax.likelihood.factored import standardised_normal
 from mvnjax.likelihood.information import information_at, score_products
 from mvnjax.likelihood.tails import Tails
@@ -43,7 +43,7 @@ def free_trace(study: Study, free: FreeFit) -> float:
     parts = _by_group(study, Implied(free.mean, free.cov), 1)
     for group, mean, cov, part in zip(study.groups, free.mean, free.cov, parts, strict=True):
         information = information_at(standardised_normal(mean[None], cov, group.columns), group.blocks, 0.0, Tails())
-        root = inverse_root(np.asarray(information), _FLAT * float(group.weight))[0]
+        root = Spread.of(np.asarray(information), _FLAT * float(group.weight)).root
         total += np.vdot(root @ root.T, part) if study.clusters is None else np.sum((root.T @ part) ** 2)
     return float(total)
 

@@ -136,7 +136,7 @@ def judged(problem: PathProblem, phi: np.ndarray, tol: float, status: str = "con
     """`status` is the solver's, which knows nothing of saddles or of flat directions."""
     found = problem.scored(phi)
     hessian = np.asarray(problem.hessian(phi, found))
-    verdict, root = judge(problem, phi, found, hessian, getattr(Status, status), tol)
-    root = np.where(verdict == Status.converged, root.T / problem.weight**0.5, np.nan)
+    verdict, spread = judge(problem, phi, found, hessian, getattr(Status, status), tol)
+    root = np.where(verdict == Status.converged, spread.root, np.nan)
     loglik = float(found.loglik - problem.columns.log_jacobian())
     return Summit(phi, hessian, root, loglik, n_iter, status_name(verdict))

@@ -9,7 +9,7 @@ from mvnjax.display.progress import Progress
 from mvnjax.display.wording import issue
 from mvnjax.engines.backend import Backend
 from mvnjax.inference.sampling import floats_needed
-from mvnjax.models.sem.doubts import doubts
+from mvnjax.models.sem.doubts import PathAccount
 from mvnjax.models.sem.free import fit_free
 from mvnjax.models.sem.roles import Roles
 from mvnjax.models.sem.search import search
@@ -79,6 +79,6 @@ def sem(
         table, coordinates, summit = search(study, table, free, solver, progress)
         if summit.loglik > free.loglik + 1e-6:  # the free likelihood has several maxima
             free = fit_free(study, progress, coordinates.form(table).moments(summit.phi))
-        notes = study.sample.notes + doubts(study, table, coordinates, summit, free)
+        notes = study.sample.notes + PathAccount(study, table, coordinates, summit, free).warnings()
     group_column: Any = group if names_a_column(group) else None
     return SEMSolution(study, table, coordinates, summit, free, group_column, issue(notes))

@@ -13,14 +13,13 @@ from mvnjax.data.types import GroupsLike, SameKind, TableLike
 from mvnjax.display.plain import plain
 from mvnjax.display.report import Report, Reported
 from mvnjax.display.wording import issue
-from mvnjax.engines import NUMPY
 from mvnjax.engines.arrays import namespace
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
 from mvnjax.inference.estimates import Estimates, normal_quantile
 from mvnjax.inference.measures import NO_REFERENCE, chi_square_tail, fit_measures
-from mvnjax.inference.sampling import sandwich_root
 from mvnjax.inference.scored import Scored
+from mvnjax.inference.spread import Spread
 from mvnjax.likelihood.information import WEIGHT_POWERS, check_kind
 from mvnjax.models.sem.bootstrap import bootstrap_doubts, resampled
 from mvnjax.models.sem.comparison import LikelihoodRatioTest
@@ -186,10 +185,10 @@ class SEMSolution(Scored, Stored, Reported):
         if kind == "observed" or not self.converged:
             return root
         if kind == "expected":
-            return np.asarray(NUMPY.cholesky(self._study.problem(self._form).information(phi, kind))[1].T)
+            return Spread.of_definite(self._study.problem(self._form).information(phi, kind)).factor()
         power = WEIGHT_POWERS[kind]
         products = self._products if power == 1 else model_products(self._study, self._form, phi, power)
-        return sandwich_root(root, products)
+        return Spread(root).sandwich(products).factor()
 
     def fit_measures(self) -> dict[str, float]:
         """By lavaan's keys, such as `chisq`, `df`, `pvalue`, `chisq.scaled`, `cfi`, `tli`, `rmsea`, `srmr` and `bic`.

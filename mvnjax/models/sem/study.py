@@ -9,7 +9,7 @@ import numpy as np
 from mvnjax.data.checks import check_fittable
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import collected, column_labels
-from mvnjax.data.labels import encode, given_or_named
+from mvnjax.data.labels import given_or_named, in_order_of_appearance
 from mvnjax.display.wording import counted, listed, named, quoted
 from mvnjax.engines import NUMPY
 from mvnjax.errors import ValidationError
@@ -39,7 +39,7 @@ class Study:
         rows = table_of(MVNDesign(table_of(data, columns)))
         n = len(rows.values)
         labels = None if group is None else given_or_named(data, group, n, "group")
-        classes, levels = (None, ()) if labels is None else _in_order_of_appearance(labels)
+        classes, levels = (None, ()) if labels is None else in_order_of_appearance(labels, "group")
         weights = None if weights is None else given_or_named(data, weights, n, "weights")
         sample = Sample.of_rows(rows, weights, classes, len(levels) or 1)
         sample.table = sample.table._replace(offset=-np.nanmean(sample.table.values, 0))
@@ -148,10 +148,3 @@ def columns_for(terms: Sequence[Term], roles: Roles, labels: dict[str, Hashable]
     if twice := [name for name in roles.auxiliary if name in roles.observed + roles.latent]:
         raise ValidationError(f"The model has {named(twice)} already. Leave that out of auxiliary.")
     return [labels.get(name, name) for name in roles.columns]
-
-
-def _in_order_of_appearance(labels: np.ndarray) -> tuple[np.ndarray, tuple[Hashable, ...]]:
-    levels, numbers = encode(labels, "group")
-    order = np.argsort(np.unique(numbers, return_index=True)[1])
-    plain = list(levels[order]) if levels.dtype.kind in "mM" else levels[order].tolist()
-    return np.argsort(order).astype(np.int32)[numbers], tuple(plain)

@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mvnjax.display.wording import listed
 from mvnjax.engines import xla, xla_engine
 from mvnjax.engines.arrays import choose, diagonal, dot, outer
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Bool, Float, Int
 from mvnjax.errors import ValidationError
+from mvnjax.functional.clustered import Clustered
 from mvnjax.functional.implicit import maximise
 from mvnjax.functional.prepare import as_array, as_floats, as_table
 from mvnjax.functional.result import Fits
+from mvnjax.inference.clusters import by_cluster, kind_of_error
+from mvnjax.inference.spread import Spread
+from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.status import Status
 from mvnjax.models.structured.function import Call, FunctionForm, Skeleton, is_input, is_parameter
 from mvnjax.models.structured.model import StructuredModel
@@ -29,7 +32,6 @@ from mvnjax.solvers.em import EM
 from mvnjax.stored.state import public
 from mvnjax.system.memory import require_memory
 
-_KINDS = ("observed", "expected", "sandwich")
 _SOLVER = EM(max_iter=1000)
 
 
@@ -68,6 +70,7 @@ def fit_model(
     mask: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     kind: str = "observed",
+    cluster: ArrayLike | None = None,
     solver: EM = _SOLVER,
 ) -> ModelFit:
     """The maximum likelihood parameters of any mean and covariance, safe under `jit`, `vmap` and `grad`.
@@ -86,7 +89,8 @@ def fit_model(
         weights: (n,) frequencies.
         mask: As in `fit`.
         groups: (n,) group numbers from 0.
-        kind: Of standard error: `observed`, `expected` or `sandwich`. Under `jit` it is static.
+        kind: Of standard error: `observed`, `expected`, `sandwich` or `survey`. Under `jit` it is static.
+        cluster: (n,) whole numbers. Rows with the same one may be dependent, and the errors are then a sandwich.
         solver: An `EM`, for its tolerance and its iteration limit, which by default is 1,000.
 
     Examples:
@@ -99,8 +103,7 @@ def fit_model(
         >>> print(fit.converged, fit.params["mean"].round(1), fit.errors["mean"].round(1))
         True [14.7 45. ] [2.2 2.9]
     """
-    if kind not in _KINDS:
-        raise ValidationError(f"Unknown kind of standard error {kind!r}. The choices are {listed(_KINDS)}.")
+    kind = kind_of_error(kind, cluster is not None)
     if not callable(moments) or not isinstance(solver, EM):
         raise ValidationError("moments must be a function of (params, args), and solver an EM, such as EM(tol=1e-6).")
     if isinstance(x, PatternBlocks):
@@ -122,10 +125,11 @@ def fit_model(
     if jax.default_backend() == "cpu":
         job = f"The derivatives of these moments in {q:,} parameters"
         require_memory(q * (2 * (mean.size + cov.size) + 6 * q), job, "Use fewer, or train through log_prob.")
-    reading = Reading(needs_rows=is_by_row or kind == "sandwich", by_pattern=not is_by_row)
+    reading = Reading(needs_rows=is_by_row or kind in WEIGHT_POWERS, by_pattern=not is_by_row)
     blocks = build_blocks(xla_engine(), table, reading, 1 if is_by_row else count, observed=observed, dtype=dtype)
+    clustered = None if cluster is None else Clustered.of(x, weights, groups, mask, cluster)
     run = xla.compile(_fit, ("call", "kind", "is_by_row"))
-    theta, errors, *others = run(solver, parts, arrays, blocks, call=call, kind=kind, is_by_row=is_by_row)
+    theta, errors, *others = run(solver, parts, arrays, blocks, clustered, call=call, kind=kind, is_by_row=is_by_row)
     return ModelFit(parameters.filled(theta), parameters.filled(errors), *others)
 
 
@@ -154,28 +158,38 @@ def _is_symmetric(cov: Float[Array, "... p p"]) -> Bool[Array, ""]:
 
 
 def _fit(
-    solver: EM, parts: list[Array], inputs: list[Array], blocks: PatternBlocks, call: Call, kind: str, is_by_row: bool
+    solver: EM,
+    parts: list[Array],
+    inputs: list[Array],
+    blocks: PatternBlocks,
+    clustered: Clustered | None,
+    call: Call,
+    kind: str,
+    is_by_row: bool,
 ) -> tuple[Any, ...]:
     start = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
-    model = StructuredModel(FunctionForm.of(call, start, inputs), len(start), is_by_row, kind == "sandwich")
+    model = StructuredModel(FunctionForm.of(call, start, inputs), len(start), is_by_row, kind in WEIGHT_POWERS)
     outcome = maximise(solver, model, blocks, Theta(start))
     theta = outcome.parameters.vector
     problem = model.problem(blocks)
     # A failed fit is cut off on both sides, because 0 · NaN would spoil what it shares with others.
     problem = choose(outcome.status == Status.converged, problem, lax.stop_gradient(problem))
     found = problem.scored(theta)
-    status, root = judge(problem, theta, found, problem.hessian(theta, found), outcome.status, solver.tol)
+    status, spread = judge(problem, theta, found, problem.hessian(theta, found), outcome.status, solver.tol)
     is_symmetric = _is_symmetric(lax.stop_gradient(call(theta, inputs)[1]))
     status = Status.where(is_symmetric, status, Status.invalid_input)
     converged = status == Status.converged
 
     if kind == "expected":
-        expected = problem.information(theta, kind) / problem.weight
-        root = xla.cholesky(jnp.where(converged, expected, jnp.eye(len(theta), dtype=theta.dtype)))[1]
-    cov = dot(root.T, root) / problem.weight
-    if kind == "sandwich":
-        cov = dot(dot(cov, problem.information(theta, "products")), cov)
-    errors = jnp.sqrt(jnp.where(converged, diagonal(cov), 1))
+        identity = jnp.eye(len(theta), dtype=theta.dtype)
+        spread = Spread.of_definite(jnp.where(converged, problem.information(theta, kind), identity))
+    elif clustered is not None:
+        rows = clustered.rows(blocks)[0]
+        numbers, factor = clustered.numbers(rows, len(blocks.columns.means))
+        scores = factor * by_cluster(problem.row_scores(theta, rows).T, numbers, len(numbers))
+        spread = spread.sandwich(dot(scores, scores.T))
+    elif kind in WEIGHT_POWERS:
+        spread = spread.sandwich(problem.information(theta, kind))
     theta, loglik = choose(converged, (theta, outcome.loglik), lax.stop_gradient((theta, outcome.loglik)))
-    errors, cov = (jnp.where(converged, part, np.nan) for part in (errors, cov))
+    errors, cov = (jnp.where(converged, part, np.nan) for part in (spread.errors(), spread.matrix()))
     return call.split(theta), call.split(errors), cov, loglik, outcome.n_iter, converged, status

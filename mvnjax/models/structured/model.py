@@ -18,22 +18,18 @@ from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import map_arrays, static
 from mvnjax.engines.types import Array, Float
 from mvnjax.likelihood.factored import Normal, factor
-from mvnjax.likelihood.information import information_at, score_products_at
+from mvnjax.likelihood.information import WEIGHT_POWERS, information_at, score_products_at
 from mvnjax.likelihood.model import Model
 from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
 from mvnjax.likelihood.tails import Tails
 from mvnjax.likelihood.whitened import basis_scale
 from mvnjax.models.structured.form import Form, Implied
 from mvnjax.models.structured.problem import Scored, StructuredProblem, Theta
-from mvnjax.models.structured.products import products_over_rows
+from mvnjax.models.structured.products import products_over_rows, scores_of_rows, sum_over_rows
 from mvnjax.patterns.build import Reading, one_class
+from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.pattern_blocks import PatternBlocks
-from mvnjax.patterns.sample import Sample
 
-SINGULAR = (
-    "The fit did not converge: the model's covariance tends to a singular matrix, so the likelihood has no maximum. "
-    "Drop a column that repeats others, or add rows."
-)
 _MOST_FREE = 128  # columns; the free model's information has p⁴/4 entries
 
 
@@ -44,7 +40,6 @@ class StructuredModel(Model):
     needs_rows: bool = dataclasses.field(default=False, metadata={"static": True})
 
     name: ClassVar[str] = "structured"
-    remedy: ClassVar[str] = "Try a simpler model."
     estimate_type: ClassVar[type] = Theta
 
     @property
@@ -53,12 +48,6 @@ class StructuredModel(Model):
 
     def problem(self, blocks: PatternBlocks) -> StructuredProblem:
         return (RowProblem if self.is_by_row else GroupProblem).of(self, blocks)
-
-    def unidentified(self, sample: Sample) -> str:
-        return ""  # only the information at the estimate can tell
-
-    def why_singular(self, sample: Sample, parameters: Theta) -> str:
-        return SINGULAR
 
 
 class GroupProblem(StructuredProblem):
@@ -96,11 +85,14 @@ class GroupProblem(StructuredProblem):
 
     def _over_groups(self, work: Callable[..., Any], moments: Implied, derivatives: Any) -> Any:
         """`work(group, moments, derivatives)` for each, stacked."""
+        return self._over_numbers(lambda g, *parts: work(self.group(g), *parts), moments, derivatives)
+
+    def _over_numbers(self, work: Callable[..., Any], moments: Implied, derivatives: Any) -> Any:
         engine = engine_of(*moments, self.weight)
         both = moments, derivatives
 
         def one(g: Any) -> Any:
-            return work(self.group(g), *map_arrays(lambda part: engine.row_of(part, g * (len(part) > 1)), both))
+            return work(g, *map_arrays(lambda part: engine.row_of(part, g * (len(part) > 1)), both))
 
         return map_arrays(lambda part: part[None], one(0)) if self.n_groups == 1 else engine.stack(self.n_groups, one)
 
@@ -121,16 +113,27 @@ class GroupProblem(StructuredProblem):
         def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Array:
             jacobian = self.written_out(derivatives)
             if self.p > _MOST_FREE or self.p**2 > 64 * len(jacobian.mean):  # the free model's would outweigh that
-                with_axis = map_arrays(lambda part: part[None], (moments, jacobian))
-                return getattr(products_over_rows(group.rows(), *with_axis), kind)
+                return sum_over_rows(kind, group.rows(), *_for_all_rows(moments, jacobian))
             normal = factor(moments.mean[None], moments.cov)
             moves = in_free_coordinates(jacobian, normal.whiten)
             return dot(dot(moves, free_information(normal, group.blocks, kind)), moves.T)
 
         return self.total_matrix(self._over_groups(of_group, *self.linearised(theta)))
 
+    def row_scores(self, theta: Array, rows: Rows) -> Array:
+        def of_group(g: Any, moments: Implied, derivatives: Any) -> Array:
+            members = rows._replace(weights=rows.weights * (rows.classes == g))
+            return scores_of_rows(members, *_for_all_rows(moments, self.written_out(derivatives)))
+
+        return self._over_numbers(of_group, *self.linearised(theta)).sum(0)
+
     def mean_targets(self) -> tuple[Array, Array]:
         return self.columns.means, self.columns.counts
+
+
+def _for_all_rows(moments: Implied, jacobian: Implied) -> tuple[Implied, Implied]:
+    """With a first axis of length 1, where rows with moments of their own have theirs."""
+    return map_arrays(lambda part: part[None], (moments, jacobian))
 
 
 def in_free_coordinates(changes: Implied, whiten: Float[Array, "*B p p"] | None = None) -> Float[Array, "*B q free"]:
@@ -147,8 +150,8 @@ def in_free_coordinates(changes: Implied, whiten: Float[Array, "*B p p"] | None 
 
 
 def free_information(normal: Normal, blocks: PatternBlocks, kind: str) -> Float[Array, "free free"]:
-    if kind == "products":
-        return score_products_at(normal, blocks, Tails())
+    if kind in WEIGHT_POWERS:
+        return score_products_at(normal, blocks, Tails(), WEIGHT_POWERS[kind])
     return information_at(normal, blocks, 0.0, Tails(), kind == "expected")
 
 
@@ -171,7 +174,10 @@ class RowProblem(StructuredProblem):
         return Scored(loglik, inflation, products.gradient / self.weight, products.expected / self.weight, slopes)
 
     def information(self, theta: Array, kind: str) -> Array:
-        return getattr(products_over_rows(self.rows(), self.moments(theta), self.jacobian(theta)), kind)
+        return sum_over_rows(kind, self.rows(), self.moments(theta), self.jacobian(theta))
+
+    def row_scores(self, theta: Array, rows: Rows) -> Array:
+        return scores_of_rows(rows, self.moments(theta), self.jacobian(theta))
 
     def mean_targets(self) -> tuple[Array, Array]:
         rows = self.rows()

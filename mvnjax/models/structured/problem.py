@@ -31,6 +31,7 @@ from mvnjax.engines.types import Array, Bool, Float, Number
 from mvnjax.likelihood.model import Chart, Maximum, Move, Problem
 from mvnjax.likelihood.status import Status
 from mvnjax.models.structured.form import Implied
+from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 
 _DAMPING = 1e3  # roundings, added to the diagonal of Fisher's matrix so that an unidentified model has a step
@@ -83,7 +84,11 @@ class StructuredProblem(Problem):
 
     @abc.abstractmethod
     def information(self, theta: Float[Array, " q"], kind: str) -> Float[Array, "q q"]:
-        """Over all rows, as if the moments were linear in θ: `observed`, `expected`, or the scores' `products`."""
+        """Over all rows, as if the moments were linear in θ. For `sandwich` and `survey`, the scores' products."""
+
+    @abc.abstractmethod
+    def row_scores(self, theta: Float[Array, " q"], rows: Rows) -> Float[Array, "n q"]:
+        """Each row's weighted score. The rows are the problem's own, in any order."""
 
     @abc.abstractmethod
     def mean_targets(self) -> tuple[Float[Array, "K p"], Float[Array, "K p"]]:

@@ -7,7 +7,8 @@ import numpy as np
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import choose, diagonal, diagonal_matrix, dot, inner, larger, magnitude, vecmat
 from mvnjax.engines.precision import precision_of
-from mvnjax.engines.types import Array, Float, Number, Truth
+from mvnjax.engines.types import Array, Number, Truth
+from mvnjax.inference.spread import Spread
 from mvnjax.likelihood.status import Status, first_that_holds
 from mvnjax.models.structured.problem import Scored, StructuredProblem
 
@@ -18,7 +19,7 @@ _STEADY = 0.1  # the most that Newton's step may change a curvature
 
 class Verdict(NamedTuple):
     status: Status
-    root: Float[Array, "q q"]  # R, with RᵀR the inverse of the information per row; the identity if there is none
+    spread: Spread  # the inverse of the observed information; harmless numbers if the status is not `converged`
 
 
 def judge(
@@ -62,4 +63,5 @@ def judge(
         (has_ended & (distance > larger(promise, 10 * tol)), Status.stalled),
         otherwise=status,
     )
-    return Verdict(corrected, choose(corrected == Status.converged, root, np.eye(len(theta), dtype=theta.dtype)))
+    root = choose(corrected == Status.converged, root, np.eye(len(theta), dtype=theta.dtype))
+    return Verdict(corrected, Spread(root.T / problem.weight**0.5))

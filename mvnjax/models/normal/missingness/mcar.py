@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvnjax.batches.arguments import is_many_tables
 from mvnjax.data.categories import is_categorical
 from mvnjax.data.checks import check_finite
 from mvnjax.data.design import table_of
@@ -11,16 +12,15 @@ from mvnjax.data.types import TableLike
 from mvnjax.display.progress import Progress
 from mvnjax.display.wording import counted, issue
 from mvnjax.errors import MVNWarning, SingularCovarianceError, ValidationError
-from mvnjax.inference.little import chi_square_tail, little_statistic
+from mvnjax.inference.little import NO_POWER, check_alpha, chi_square_tail, has_no_power, little_statistic
 from mvnjax.inference.predictors import mean_differences
+from mvnjax.models.normal.estimation import estimate
 from mvnjax.models.normal.missingness.mcar_result import MCARTestResult
 from mvnjax.models.normal.missingness.predictors import MissingnessPredictors, ranked
-from mvnjax.models.normal.mlest import request_for, solve_request
+from mvnjax.models.normal.mlest import request_for, solution_of
 from mvnjax.models.normal.options import resolve
 from mvnjax.patterns.relations import THIN
 from mvnjax.patterns.sample import Sample
-
-_MOSTLY_ALONE = 0.8  # of the rows; those alone in their pattern add a fixed sum to d²
 
 
 def little_mcar_test(
@@ -57,8 +57,9 @@ def little_mcar_test(
         >>> round(test.statistic, 2), test.df, test.rejected
         (35.11, 14, True)
     """
-    if not 0 < alpha < 1:
-        raise ValidationError(f"alpha must be between 0 and 1, such as 0.05, but got {alpha!r}.")
+    check_alpha(alpha)
+    if is_many_tables(data):
+        raise ValidationError("This tests one table. For many, call mlest_batch(tables).little_mcar_test().")
     if not condition_threshold >= 1:
         raise ValidationError(f"condition_threshold must be at least 1, but got {condition_threshold!r}.")
     chosen = resolve("auto" if method is not None and algorithm == "em" else algorithm, method)
@@ -71,17 +72,14 @@ def little_mcar_test(
             f"Found {counted(empty, 'row')} with no value. Remove them, or pass drop_all_missing_rows=True."
         )
     with Progress(0 if verbose else None) as progress:
-        fit = solve_request(request_for(sample, chosen, progress, backend=backend, engine=engine), regularize)
+        request = request_for(sample, chosen, progress, backend=backend, engine=engine)
+        fit = solution_of(request, estimate(request), regularize)
 
     notes = list(fit._notes)
     df = int((~sample.runs.missing).sum()) - sample.p
     statistic = 0.0
-    if df and np.count_nonzero(sample.runs.sizes == 1) > _MOSTLY_ALONE * sample.n:
-        note = (
-            "Nearly every row has a pattern of its own, so Little's test has no power: it would not reject "
-            "whatever the cause of the holes. Use missingness_predictors."
-        )
-        notes.append(MVNWarning(note))
+    if df and has_no_power(np.count_nonzero(sample.runs.sizes == 1), sample.n):
+        notes.append(MVNWarning(NO_POWER))
     if fit._result.limit:  # such a covariance stands for a singular one
         condition_threshold = min(condition_threshold, 1 / THIN)
     if df:

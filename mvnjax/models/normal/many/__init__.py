@@ -1,0 +1,1 @@
+"""`mlest_batch`: the whole analysis of many tables at once."""
