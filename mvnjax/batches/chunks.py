@@ -13,7 +13,7 @@ from mvnjax.engines.trees import concatenated, map_arrays
 from mvnjax.likelihood.model import Model, Parameters
 from mvnjax.likelihood.status import Status
 from mvnjax.patterns.batch import Batch
-from mvnjax.patterns.build import build_blocks
+from mvnjax.patterns.build import Reading, build_blocks
 from mvnjax.patterns.every_pattern import rows_left
 from mvnjax.solvers.drive import solve, solve_shrinking
 from mvnjax.solvers.interface import Outcome, Solver
@@ -22,7 +22,10 @@ from mvnjax.system.threads import serial_blas, threaded_map
 _LEFT_BEHIND = 1 / 16  # the share of a chunk's tables that it may leave unfinished, for the next round
 _CHUNK_FLOATS = 2**20  # of the cells that a pass reads, with a share of the solver's memory
 _READ_ONCE = 2**22  # cells of a chunk that are only added to their patterns' sums
-_THIN = 1e6  # an inflation from which those sums have too few digits, so that the table is fitted again alone
+_THIN = 1e6  # an inflation from which those sums have too few digits, so that the table is fitted again
+_FEW_ROWS = 2**14  # of n p²; up to it, nearly singular tables are fitted sooner row by row than each by its patterns
+
+Finished = tuple[np.ndarray, Outcome]  # some tables' numbers, and their fits
 
 
 class Task(NamedTuple):
@@ -32,13 +35,18 @@ class Task(NamedTuple):
     solver: Solver
     model: Model  # with an entry for each table in each leaf
     starts: Parameters | None = None  # one for each table, in the data's units
+    keeps_rows: bool = False  # even where the model needs only their sums
+
+    @property
+    def reading(self) -> Reading:
+        return self.model.reading._replace(needs_rows=True) if self.keeps_rows else self.model.reading
 
     def start(self, numbers: Any) -> Parameters | None:
         return map_arrays(lambda part: part[numbers], self.starts)
 
     def rows_read(self, n: int) -> int:
         """The rows that a pass reads of a table of n in a chunk, where a tall one is reduced to its patterns' sums."""
-        return n if self.model.reading.needs_rows or self.batch.n_classes > 1 else rows_left(n, self.batch.p)
+        return n if self.reading.needs_rows or self.batch.n_classes > 1 else rows_left(n, self.batch.p)
 
 
 class Worker(Protocol):
@@ -53,6 +61,9 @@ class Worker(Protocol):
 
     def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
         """The fits of several tables, padded to n rows. The slowest `spare` may still have the status `running`."""
+
+    def from_rows(self, numbers: list[int], n: int) -> Iterable[Finished]:
+        """The fits of tables whose patterns' sums had too few digits."""
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]: ...
 
@@ -72,14 +83,11 @@ def fit_all(task: Task, worker: Worker, progress: bool) -> Outcome:
     return concatenated(parts, places)
 
 
-def _as_they_finish(task: Task, worker: Worker) -> Iterator[tuple[np.ndarray, Outcome]]:
-    def alone(number: int) -> tuple[np.ndarray, Outcome]:
-        return np.array([number]), map_arrays(lambda array: np.asarray(array)[None], worker.alone(number))
-
+def _as_they_finish(task: Task, worker: Worker) -> Iterator[Finished]:
     lengths = task.batch.lengths
     distinct, kind = np.unique(lengths, return_inverse=True)
     is_large = np.array([n > 0 and not worker.chunk_size(n) for n in distinct.tolist()])[kind]
-    yield from worker.map(alone, np.flatnonzero(is_large).tolist())
+    yield from worker.map(partial(by_itself, worker), np.flatnonzero(is_large).tolist())
 
     for similar, longest in by_length(lengths, np.flatnonzero(~is_large)):
         n = worker.padded_length(longest)
@@ -88,7 +96,11 @@ def _as_they_finish(task: Task, worker: Worker) -> Iterator[tuple[np.ndarray, Ou
             is_rough = np.asarray(fits.inflation > _THIN) & (task.rows_read(n) < n)
             rough += numbers[is_rough].tolist()
             yield numbers[~is_rough], map_arrays(itemgetter(~is_rough), fits)
-        yield from worker.map(alone, rough)
+        yield from worker.from_rows(rough, n)
+
+
+def by_itself(worker: Worker, number: int) -> Finished:
+    return np.array([number]), map_arrays(lambda array: np.asarray(array)[None], worker.alone(number))
 
 
 def by_length(lengths: np.ndarray, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
@@ -101,7 +113,7 @@ def by_length(lengths: np.ndarray, numbers: np.ndarray) -> Iterator[tuple[np.nda
         left = left[~is_similar]
 
 
-def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[tuple[np.ndarray, Outcome]]:
+def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[Finished]:
     """A chunk stops when few of its tables are left, and those start again together in the next round."""
     size = max(1, worker.chunk_size(n))
     while len(numbers):
@@ -145,8 +157,14 @@ class NumPyWorker(NamedTuple):
         model = self.task.model.select(numbers)
         tables = batch.stacked(numbers)
         start = self.task.start(numbers)
-        problem = model.problem(build_blocks(NUMPY, tables, model.reading, batch.n_classes))
+        problem = model.problem(build_blocks(NUMPY, tables, self.task.reading, batch.n_classes))
         return solve_shrinking(self.task.solver, problem, start and problem.standardised(start), spare).outcome(problem)
+
+    def from_rows(self, numbers: list[int], n: int) -> Iterator[Finished]:
+        if len(numbers) > 1 and n * self.task.batch.p**2 <= _FEW_ROWS:
+            yield from _in_rounds(NumPyWorker(self.task._replace(keeps_rows=True)), np.array(numbers), n)
+        else:  # one at a time: their patterns are few, and threads would only fight for the interpreter
+            yield from map(NUMPY.compile(partial(by_itself, self)), numbers)
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         return on_the_cores(work, items)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from mvnjax.batches.chunks import Task
+from mvnjax.batches.chunks import Finished, Task, by_itself
 from mvnjax.engines import xla
 from mvnjax.engines.devices import on_every_core
 from mvnjax.engines.sharding import split_over
@@ -59,6 +59,9 @@ class XLAWorker(NamedTuple):
         each = values + offset, weights, classes, task.model.select(padded), task.start(padded)
         fits = _solve_chunk(self.mesh, task.batch.n_classes, (task.solver, spare // self._n_devices), each)
         return jax.tree.map(lambda array: np.asarray(array)[: len(numbers)], fits)
+
+    def from_rows(self, numbers: list[int], n: int) -> Iterable[Finished]:
+        return self.map(partial(by_itself, self), numbers)
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
         return on_every_core(work, items, None if self.mesh is None else 1)

@@ -102,6 +102,8 @@ def _semidefinite_root(cov: Float[Array, "*B p p"], squares: Float[Array, "*B p"
         line = engine.row_of(rest, j)
         least = engine.row_of(floor, j)
         line = ratio(line * engine.row_of(below, j), xp.sqrt(xp.maximum(engine.row_of(line, j), least)))
+        most = xp.sqrt(xp.maximum(rest[index, index], 0))  # else a pivot that is only rounding would add a variance
+        line = xp.clip(line, -most, most)
         later, here = (mask.reshape(p, *[1] * (cov.ndim - 1)) for mask in (index > j, index == j))
         return xp.where(here, line, rest - later * line[:, None] * line)
 
