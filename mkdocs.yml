@@ -9,6 +9,7 @@ nav:
   - Tables with holes:
       - Fitting a table: tables.md
       - Inference: inference.md
+      - Many tables: many.md
       - The command line: cli.md
   - Factor, path and growth models: sem.md
   - Trials:

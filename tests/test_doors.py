@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import typing
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,8 @@ DOORS = {
     "mlest_grouped": lambda x, w: mvnjax.mlest_grouped(x, np.zeros(60), weights=w).muhat[0],
     "fit": lambda x, w: converged(mvnjax.fit(x, weights=w)).mean,
     "fit_batch": lambda x, w: converged(mvnjax.fit_batch([x], weights=None if w is None else [w])[0]).mean,
+    "mlest_batch": lambda x, w: first_of_batch([x], weights=None if w is None else [w]),
+    "mlest_batch by": lambda x, w: first_of_batch(x, np.zeros(60), weights=w),
     "mlest with the t": lambda x, w: mvnjax.mlest(x, weights=w, family=mvnjax.StudentT(np.inf)).muhat,
     "sem": lambda x, w: saturated(x, w).muhat,
     "MissingCovariance": lambda x, w: MissingCovariance().fit(x, sample_weight=w).location_,
@@ -50,6 +53,14 @@ FACTOR_DOORS = {
     "fit_factors": lambda x, w: converged(mvnjax.fit_factors(x, 3, "equal", weights=w)).mean,
 }
 DOORS |= FACTOR_DOORS  # with p − 1 factors the model is the unrestricted one
+
+
+def first_of_batch(*arguments, **options):
+    """A batch warns of a bad table, and raises when that table is taken."""
+    with warnings.catch_warnings(action="ignore", category=mvnjax.ConvergenceWarning):
+        fits = mvnjax.mlest_batch(*arguments, **options)
+    assert fits[0].converged
+    return fits.muhat[0]
 
 
 def saturated(x, w):

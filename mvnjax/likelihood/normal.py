@@ -195,7 +195,7 @@ class NormalProblem(Problem):
         return ~spans & (self.ridge <= 2 * LIMIT_RIDGE * self.weight)
 
     def standardised(self, given: tuple[Array, Array]) -> Moments:
-        mean, cov = (part.astype(self.dtype) for part in self.columns.standardise(*given))
+        mean, cov = (part.astype(self.dtype) for part in self.columns.standardise(*given[:2]))
         if self.columns.dropped is not None:  # a column that an earlier fit dropped starts afresh
             is_new = diagonal(cov) == 0
             mean = namespace(mean).where(is_new[..., None, :], self.columns.means, mean)

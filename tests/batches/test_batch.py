@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from functools import partial
 
 import jax
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mvnjax
 from mvnjax import BFGS, Status, ValidationError, fit_batch, mlest
 
-from helpers.oracles import NAN, distance, run_python, table
+from helpers.oracles import NAN, distance, run_python, staircase, table
 
 STACK = np.stack([table(seed=seed) for seed in range(200)])
 
@@ -172,3 +173,31 @@ def test_an_unusable_start_is_replaced_and_one_start_serves_all(family):
 def test_malformed_starts(start, message):
     with pytest.raises(ValidationError, match=message):
         fit_batch(STACK, start=start)
+
+
+@pytest.mark.parametrize("ridge", [0, 2])
+def test_the_closed_form_of_each_table_in_its_own_order(fit_batch_on, ridge):
+    tables = [staircase(seed=seed) for seed in range(4)]
+    weights = np.random.default_rng(0).integers(0, 3, (5, 60))
+    fits = fit_batch_on([*tables, table()], mvnjax.Monotone(), ridge=ridge, weights=weights)
+    assert_each(fits, {i: mlest(x, ridge=ridge, weights=weights[i]) for i, x in enumerate(tables)})
+    assert (fits.status == Status.not_monotone)[4] and not fits.n_iter.any()
+
+
+@pytest.mark.parametrize("ridge", [0, 2])
+def test_the_closed_form_sets_degenerate_columns_aside(fit_batch_on, ridge):
+    stack = np.stack([staircase(p=5, seed=seed) for seed in range(3)])
+    stack[0, :, 1], stack[1, :, 3] = NAN, 7
+    got, want = (
+        fit_batch_on(stack, solver, ridge=ridge, drop_degenerate=True) for solver in (mvnjax.Monotone(), mvnjax.EM())
+    )
+    assert got.converged.all() and got.dropped.sum(1).tolist() == [1, 1, 0]
+    for name in "mean", "cov", "loglik":
+        assert_allclose(getattr(got, name), getattr(want, name), atol=1e-6)
+
+
+def test_one_chunk_holds_blas_to_one_thread(monkeypatch):
+    held = []
+    monkeypatch.setattr("mvnjax.batches.chunks.serial_blas", lambda: held.append(True) or nullcontext())
+    fit_batch(STACK[:3])
+    assert held == [True]

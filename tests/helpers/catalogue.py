@@ -29,12 +29,16 @@ class Entry:
     solve: Callable  # (x, weights=) → a solution, with `muhat`, `sigmahat`, `converged` and `warnings`
     objective: Callable  # (solution, x) → an `objectives.Objective`
     doors: dict[str, Callable]  # the other ways in: (x, weights, solution) → the mean and covariance
-    traced: Callable | None = None  # (x, weights) → the same, purely; None if the host chooses something
+    pure: Callable | None = None  # (x, weights) → the same and `converged`, purely; None if the host chooses something
     slow_doors: dict[str, Callable] = field(default_factory=dict)  # those that compile
     has_one_unit: bool = False  # whether all columns must change their units alike
     is_robust: bool = False
     is_pure: bool = False  # it has a status, and no warnings or summary
     reads_names: bool = False  # it finds the columns v0, v1, … by name, and gives them in that order
+    takes_weights: bool = True  # if not, it ignores those of the laws
+
+    def traced(self, x, weights):
+        return self.pure(x, weights)[:2]
 
 
 def table(seed, n=120, p=P):
@@ -95,11 +99,18 @@ def free(family="normal", ridge=0, nu=None, drops=False):
         fit = mvnjax.mlest_grouped(x, np.zeros(len(x)), weights=w, ridge=ridge)
         return fit.muhat[0], fit.sigmahat
 
+    def in_many(x, w, _, engine="numpy"):
+        fits = mvnjax.mlest_batch([x[:50], x], weights=[w[:50], w], engine=engine, **options)
+        assert fits.converged[1]
+        return fits.muhat[1], fits.sigmahat[1]
+
     def traced(x, w):
-        return of_fit(mvnjax.fit(x, weights=w, drop_degenerate=drops, **options))
+        fit = mvnjax.fit(x, weights=w, drop_degenerate=drops, **options)
+        return fit.mean, fit.cov, fit.converged
 
     doors = {
         "batch": in_batch,
+        "mlest_batch": in_many,
         "MissingCovariance": partial(by_estimator, MissingCovariance),
         "GaussianImputer": partial(by_estimator, GaussianImputer),
         "command": by_command,
@@ -108,6 +119,7 @@ def free(family="normal", ridge=0, nu=None, drops=False):
         "xla": partial(by_mlest, engine="xla"),
         "direct": partial(by_mlest, algorithm="direct"),
         "batch on xla": partial(in_batch, engine="xla"),
+        "mlest_batch on xla": partial(in_many, engine="xla"),
         "fit": lambda x, w, solution: of_fit(mvnjax.fit(x, weights=w, **chosen(solution))),
     }
     return Entry(
@@ -134,14 +146,15 @@ def factors(k, noise="diagonal", rotation=None):
 
     def traced(x, w, k=k):
         fit = mvnjax.fit_factors(x, k, noise, weights=w)
-        return fit.mean, fit.loadings @ fit.loadings.T + np.eye(x.shape[1], dtype=x.dtype) * fit.noise_variances[None]
+        noise_cov = np.eye(x.shape[1], dtype=x.dtype) * fit.noise_variances[None]
+        return fit.mean, fit.loadings @ fit.loadings.T + noise_cov, fit.converged
 
     return Entry(
         partial(mvnjax.mlest_factors, k=k, noise=noise, rotation=rotation),
         objectives.factors,
         {"estimator": by_estimator, "command": by_command},
         None if k == "auto" or rotation else traced,
-        {"fit_factors": lambda x, w, solution: traced(x, w, solution.k)},
+        {"fit_factors": lambda x, w, solution: traced(x, w, solution.k)[:2]},
         has_one_unit=noise == "equal",
     )
 
@@ -154,6 +167,32 @@ def by_row(gaussian, zeros):
     return gaussian.mean + zeros, gaussian.cov
 
 
+def as_solution(mean, cov, converged, loglik):
+    mean, cov = np.asarray(mean), np.asarray(cov)
+    return SimpleNamespace(
+        muhat=mean, sigmahat=cov, converged=converged, loglik=loglik, ridge=0, nu=np.inf, scatter=cov
+    )
+
+
+def regression():
+    """A free covariance through `fit_regression`, with a coefficient for each column's mean."""
+
+    def fitted(x):
+        return mvnjax.fit_regression(x, np.tile(np.eye(P, dtype=x.dtype), (len(x), 1, 1)), reml=False)
+
+    def pure(x, _):
+        fit = fitted(x)
+        return fit.coefficients, fit.cov, fit.converged
+
+    def solve(x, weights=None, tol=None):
+        fit = fitted(x)
+        return as_solution(fit.coefficients, fit.cov, fit.converged, -fit.deviance / 2)
+
+    objective = partial(objectives.free, is_t=False, holds_nu=False)
+    doors = {"mlest": lambda x, *_: of_solution(mvnjax.mlest(x))}
+    return Entry(solve, objective, doors, pure, is_pure=True, takes_weights=False)
+
+
 def own_model():
     """A free covariance through `fit_model`."""
 
@@ -163,15 +202,17 @@ def own_model():
 
     def solve(x, weights=None, **options):
         fit = fitted(x, weights, **{"solver": mvnjax.EM(**options)} if options else {})
-        mean, cov = map(np.asarray, of_fit(fit.params))
-        plain = {"ridge": 0, "nu": np.inf, "scatter": cov}
-        return SimpleNamespace(muhat=mean, sigmahat=cov, converged=fit.converged, loglik=fit.loglik, **plain)
+        return as_solution(*of_fit(fit.params), fit.converged, fit.loglik)
+
+    def pure(x, w):
+        fit = fitted(x, w)
+        return *of_fit(fit.params), fit.converged
 
     return Entry(
         solve,
         partial(objectives.free, is_t=False, holds_nu=False),
         {},
-        lambda x, w: of_fit(fitted(x, w).params),
+        pure,
         {
             "mlest": lambda x, w, _: of_solution(mvnjax.mlest(x, weights=w)),
             "by row": lambda x, w, _: of_fit(fitted(x, w, by_row).params),
@@ -245,6 +286,7 @@ MODELS = {
     "equal noise": factors(2, "equal"),
     "auto components": factors("auto", "equal"),
     "own model": own_model(),
+    "regression": regression(),
     "sem": paths(),
     "sem, growth": paths("f =~ v0 + v2 + v4; g =~ v1 + v3 + v5; v2 + v3 + v4 + v5 ~ 1", growth=True),
     "sem, groups in clusters": paths(copies=2, equal=["loadings", "intercepts"], cluster="row"),
@@ -252,11 +294,16 @@ MODELS = {
 }
 
 
-def over_models(wanted=lambda entry: True, quick=None):
-    """Runs a test on each entry that is `wanted`. If some are named as `quick`, the others are marked slow."""
+def over_models(wanted=lambda entry: True, quick=None, new_shape=False):
+    """Runs a test on each entry that is `wanted`. If some are named as `quick`, the others are marked slow.
+
+    So are the pure ones, if the test has a table of a `new_shape`, for which they would compile again.
+    """
     cases = [
         pytest.param(
-            entry, id=name, marks=[pytest.mark.slow] * (entry.is_pure or quick is not None and name not in quick)
+            entry,
+            id=name,
+            marks=[pytest.mark.slow] * (entry.is_pure and new_shape or quick is not None and name not in quick),
         )
         for name, entry in MODELS.items()
         if wanted(entry)

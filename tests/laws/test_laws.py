@@ -1,6 +1,7 @@
 """What every model keeps on the host."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ def test_order_of_rows_and_columns(model, seed):
 
 
 @seeds
-@over_models()
+@over_models(lambda model: model.takes_weights, new_shape=True)
 def test_weights_are_repeats(model, seed):
     x, rng = table(seed)
     counts = rng.integers(0, 4, len(x))
@@ -74,7 +75,7 @@ def test_doors_and_engines_agree(model, door):
 
 
 @seeds
-@over_models()
+@over_models(new_shape=True)
 def test_converged_means_a_strict_maximum(model, seed):
     x, _ = table(seed, n=200)
     solution = model.solve(x)
@@ -97,7 +98,16 @@ def test_a_fit_that_is_cut_short_says_so(model):
 def test_columns_that_no_row_links_are_named(model):
     x, _ = table(0)
     x[:60, ::2] = x[60:, 1::2] = np.nan
-    assert any(word in " ".join(model.solve(x).warnings) for word in ("together", "link", "identif"))
+    said = " ".join(model.solve(pd.DataFrame(x).add_prefix("v")).warnings)
+    (sentence, *_) = re.findall(
+        r"No row (?:observes these columns together|links)[^.]*|together with [^.]* to link", said
+    )
+    named = {int(number) for number in re.findall(r"'v(\d)'", sentence)}
+    pairs = re.findall(r"\('v(\d)', 'v(\d)'\)", sentence)
+    if pairs:
+        assert len(pairs) == 9 and all((int(a) + int(b)) % 2 for a, b in pairs)
+    else:
+        assert named in ({0, 2, 4}, {1, 3, 5})
 
 
 @seeds

@@ -17,7 +17,7 @@ STACK = np.stack([X, table(1)[0]])
 
 
 def over_traced(*quick):
-    return over_models(lambda model: model.traced is not None, quick)
+    return over_models(lambda model: model.pure is not None, quick)
 
 
 def scalar(model):
@@ -31,7 +31,8 @@ def scalar(model):
 @over_traced("normal", "t, ridge", "factors")
 def test_jit_and_vmap_with_a_failing_neighbour(model):
     stack = np.stack([*STACK, np.where(np.eye(*X.shape), np.inf, X)])
-    means, covs = jax.jit(jax.vmap(model.traced, (0, None)))(stack, WEIGHTS)
+    means, covs, converged = jax.jit(jax.vmap(model.pure, (0, None)))(stack, WEIGHTS)
+    assert converged.tolist() == [True, True, False]
     for x, mean, cov in zip(STACK, means, covs, strict=False):
         assert distance((mean, cov), of_solution(model.solve(x, weights=WEIGHTS))) < 2e-6
 

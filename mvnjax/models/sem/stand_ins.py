@@ -19,7 +19,8 @@ def rough_paths(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A, and a covariance of all the variables.
 
-    Attempt 1 finds the paths by instrumental variables, which can reach a maximum that a pole parts from attempt 0.
+    Attempt 1 finds the paths by instrumental variables. With feedback the likelihood falls without limit where I − A is
+    singular, so no climb from attempt 0 reaches a maximum on the other side, and this start may lie there.
     Each later one turns each factor towards another of its items, the weakest first.
     """
     by_instruments = attempt == 1

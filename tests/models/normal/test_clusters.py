@@ -16,6 +16,7 @@ from helpers.oracles import table
 
 X, LABELS = table(120), np.random.default_rng(0).integers(0, 30, 120) * 7 - 50
 WEIGHTS, GROUPS = np.arange(120) % 4 / 2, np.arange(120) // 3 % 2
+PLACE = [[0, 1, 3, 6], [1, 2, 4, 7], [3, 4, 5, 8], [6, 7, 8, 9]]  # of each entry in a lower triangle
 FITS = {
     "normal": {},
     "weights": {"weights": WEIGHTS},
@@ -108,3 +109,28 @@ def test_a_correlation_that_no_row_observes_is_nan():
     with pytest.warns(MVNWarning):
         found = mlest(x).correlations(cluster=LABELS).to_frame().drop(columns="df")
     assert found.isna().sum(axis=1).tolist() == [5, 0, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("layout", "kind", "cluster"),
+    [
+        ("shared", "observed", LABELS),
+        pytest.param("shared", "survey", None, marks=pytest.mark.slow),
+        pytest.param("by row", "sandwich", LABELS, marks=pytest.mark.slow),
+        pytest.param("by row", "survey", None, marks=pytest.mark.slow),
+        pytest.param("groups", "survey", LABELS, marks=pytest.mark.slow),
+    ],
+)
+def test_a_model_of_ones_own_has_the_same_errors(layout, kind, cluster):
+    grouping = {"groups": GROUPS} if layout == "groups" else {}
+    fit = solve(weights=WEIGHTS, **grouping)
+
+    def moments(params, zeros):
+        return params["mean"] + zeros if layout == "by row" else params["mean"], params["triangle"][np.array(PLACE)]
+
+    start = {"mean": fit.muhat + 0.1, "triangle": 1.1 * fit.sigmahat[np.tril_indices(4)]}
+    with jax.numpy_rank_promotion("allow"):
+        own = mvnjax.fit_model(
+            moments, start, X, np.zeros(X.shape), weights=WEIGHTS, kind=kind, cluster=cluster, **grouping
+        )
+    assert_allclose(own.params_cov, fit.standard_errors(kind, cluster=cluster).covariance_matrix(), 1e-4, 1e-7)

@@ -59,7 +59,7 @@ def test_a_column_seen_in_p_rows_ends_in_hundreds_of_steps():
     stack = np.stack([table(300, 4, 0, seed) for seed in range(40)])
     stack[:, 4:, 3] = NAN
     fits = mvnjax.fit_batch(stack)
-    assert (fits.status == "singular").all() and fits.n_iter.max() < 1000
+    assert (fits.status == "singular").all() and fits.n_iter.max() < 350
 
 
 @pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")

@@ -318,3 +318,11 @@ def test_params_are_named_and_it_needs_no_jax():
         assert "jax" not in sys.modules
     """
     run_python("-c", source)
+
+
+@pytest.mark.parametrize("model", ["f =~ a + b + c + d", "a ~~ b + c + d; b ~~ c + d; c ~~ d"])
+def test_collinear_columns_are_named(model):
+    x = np.random.default_rng(0).standard_normal((100, 5))
+    a, b, c = (x[:, :3] + x[:, 4:]).T
+    with pytest.warns(mvnjax.MVNWarning, match="Found columns 'a', 'b' and 'd' collinear"):
+        mvnjax.sem(model, {"a": a, "b": b, "c": c, "d": a + b})

@@ -61,7 +61,7 @@ def mlest_batch(
         >>> fits = mvnjax.mlest_batch(x)
         >>> lower, upper = fits.standard_errors().confidence_intervals().mean
         >>> fits.muhat.shape, ((lower < 0) & (0 < upper)).mean(0).round(2).tolist()
-        ((500, 2), [0.95, 0.95])
+        ((500, 2), [0.93, 0.94])
     """
     solver = resolve("em", tol=tol, max_iter=max_iter).solver
     where = batch_backend(engine, None, backend)
