@@ -18,6 +18,7 @@ from mvnjax.data.examples import example_path
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMPILING = {"jax", "models", "factors", "sem", "repeated"}  # pages whose examples take long
 
 
 VERBS = {
@@ -51,7 +52,7 @@ def code(path):
 @pytest.mark.parametrize(
     "path",
     [
-        *(path for path in PAGES if code(path)),
+        *(pytest.param(path, marks=[pytest.mark.slow] * (path.stem in COMPILING)) for path in PAGES if code(path)),
         *(pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("notebooks/*.ipynb"))),
     ],
     ids=lambda p: p.name,

@@ -152,6 +152,7 @@ def test_help_does_not_import_jax():
     assert not {"jax", "numpy", "pandas"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writable", [True, False])
 def test_the_compilation_cache(tmp_path, writable):
     home = tmp_path / "cache"

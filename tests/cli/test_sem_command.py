@@ -32,6 +32,7 @@ def run(tmp_path, monkeypatch, capsys):
     return lambda *words: (main(words), *capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_the_report_is_the_functions(run):
     fit = mvnjax.sem(THREE, TABLE, "site", ["loadings"], cluster="class")
     status, out, err = run(*SEM, "--group", "site", "--equal", "loadings", "--cluster", "room", "--plot", "p.svg")

@@ -20,6 +20,7 @@ many = settings(max_examples=300, suppress_health_check=list(HealthCheck))
 one_of = st.sampled_from
 
 
+@pytest.mark.slow
 @many
 @given(st.data())
 def test_any_table_in_any_style_reads_back_the_same(read, data):
@@ -50,6 +51,7 @@ def test_any_table_in_any_style_reads_back_the_same(read, data):
 PIECES = st.lists(one_of([*'0123456789,,;\t \n\n\r".-e%$(¹\0x', "NA", "inf", "1e999", "\ufeff", "TRUE"]), max_size=60)
 
 
+@pytest.mark.slow
 @many
 @given(
     st.binary(max_size=80) | PIECES.map(lambda pieces: "".join(pieces).encode()),

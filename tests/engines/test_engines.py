@@ -17,6 +17,7 @@ from helpers.oracles import MURRAY, NAN, conditional, distance, moments, stairca
 X, ENGINES = table(), ("numpy", "xla")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "options"),
     [
@@ -56,6 +57,7 @@ def test_both_give_the_same_status_and_estimate(seed, missing, noise, exponent):
     assert not noise or distance(one, other) < 1e-6
 
 
+@pytest.mark.slow
 def test_what_follows_a_fit_is_the_same_on_both():
     def analysis(name):
         fit = mlest(X, engine=name)

@@ -142,6 +142,7 @@ def test_export_with_any_number_of_rows():
         assert_allclose(got, row_by_row(mean, matrix, x)[0])
 
 
+@pytest.mark.slow
 def test_every_result_is_serialised():
     def results(x):
         fit, visits = mvnjax.fit(x, family="t", drop_degenerate=True), np.broadcast_to(np.eye(4), (60, 4, 4))

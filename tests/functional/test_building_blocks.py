@@ -49,6 +49,7 @@ def test_draws_have_the_conditional_distribution():
         assert_allclose(np.cov(draws[:, i].T), cov, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [
@@ -79,6 +80,7 @@ def test_standard_errors_are_those_of_a_solution(kind):
         assert_allclose(value, getattr(want, name), rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_standard_errors_of_a_batch_are_nan_where_unknown():
     stack = np.stack([table(missing=0)] * 3)
     stack[1, :30, 0] = stack[1, 30:, 1] = NAN
@@ -90,6 +92,7 @@ def test_standard_errors_of_a_batch_are_nan_where_unknown():
     assert_allclose(got.cov[:2], want, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_is_a_sequence_of_fits():
     stack = np.stack([table(seed=seed) for seed in range(3)])
     stack[1, :, 0] = NAN

@@ -45,6 +45,7 @@ def check_gradient(gradients, at, move, rtol):
         assert_allclose(np.vdot(gradient, move[i]), want, rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "rtol"),
     [(EM(), 1e-5), (BFGS(), 1e-5), (Monotone(), 1e-5), (NLM(), 1e-3), (Optax(optax.adam(1e-2)), 1e-3)],
@@ -58,6 +59,7 @@ def test_gradients_under_jit_and_vmap(solver, rtol):
         check_gradient([gradient[i] for gradient in gradients], at, move, rtol)
 
 
+@pytest.mark.slow
 def test_gradient_through_grouped_rows():
     at, move = inputs(table(600, 20, 0.15))
     mask = ~np.isnan(at[0])
@@ -70,6 +72,7 @@ def test_gradient_through_grouped_rows():
     check_gradient(jax.jit(jax.grad(masked, (0, 1, 2)))(*at), at, move, 1e-5)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives():
     at, move = inputs(table())
 
@@ -85,11 +88,13 @@ def test_forward_mode_and_second_derivatives():
     assert_allclose(second, np.diff(values, 2)[0] / 5e-4**2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_jacobian_of_a_complete_mean():
     jacobian = jax.jacrev(lambda x: fit(x).mean)(table(missing=0))
     assert_allclose(jacobian, np.broadcast_to(np.eye(4)[:, None] / 60, (4, 60, 4)), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_failed_table_has_zero_gradient_and_spoils_no_other():
     stack = np.stack([table(seed=seed) for seed in range(6)])
     stack[1, :, 3], stack[2, :, 1], stack[3, 0, 0] = stack[1, :, 0], NAN, np.inf
@@ -149,6 +154,7 @@ def test_a_prior_moves_a_covariance_that_no_row_observes():
     assert_allclose(both(2.0)[1], (both(2 + STEP)[0] - both(2 - STEP)[0]) / (2 * STEP), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gradient_in_the_weights_alone_of_a_wider_table():
     """JAX 0.12 cannot transpose a barrier around one operand that moves and one that does not."""
     x, weights, along = table(60, 8), np.linspace(0.5, 2, 60), np.cos(np.arange(60))

@@ -103,6 +103,7 @@ def test_sharded_values_and_gradients_are_the_plain_ones(name):
         assert_allclose(jax.jit(with_gradient(function))(COV, jax.device_put(X, P("d")))[1][1], by_x[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_concrete_calls_under_set_mesh():
     want, mesh = mlest(X), explicit_mesh()
     sharded = jax.device_put(X, NamedSharding(mesh, P("d")))
@@ -123,6 +124,7 @@ def test_without_jit(name):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), got, jax.jit(with_gradient(FUNCTIONS[name]))(COV, X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", [slow(0.0), np.nan])
 def test_a_mask_keeps_nan_out_of_every_step(hidden):
     def loss(mean, x):
@@ -135,6 +137,7 @@ def test_a_mask_keeps_nan_out_of_every_step(hidden):
         assert all(np.isfinite(part).all() for part in jax.grad(loss, (0, 1))(MEAN, x))
 
 
+@pytest.mark.slow
 def test_transfer_guard():
     x, mean, cov, key, blocks = *map(jnp.asarray, (X, MEAN, COV)), jax.random.key(0), mvnjax.prepare(X)
     with jax.transfer_guard("disallow"):
@@ -144,6 +147,7 @@ def test_transfer_guard():
     assert all(distance(one, mlest(X)) < 1e-7 for one in found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_half_precision_is_computed_in_float32(dtype):
     x, mean, cov = (jnp.asarray(array, dtype) for array in (X, MEAN, 2e4 * COV))

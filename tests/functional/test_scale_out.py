@@ -58,6 +58,7 @@ x[:300, 1] = np.nan
 """
 
 
+@pytest.mark.slow
 def test_several_devices_in_one_process():
     script = """
 mesh = jax.make_mesh((2,), ("rows",))
@@ -83,6 +84,7 @@ print("equal")
     assert run_python("-c", PRELUDE + script).stdout == "equal\n"
 
 
+@pytest.mark.slow
 def test_two_processes_each_with_its_own_rows():
     script = """
 rank = int(sys.argv[2])

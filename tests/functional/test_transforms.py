@@ -24,6 +24,7 @@ def pick(fits, i):
     return jax.tree.map(lambda array: array[i], fits)
 
 
+@pytest.mark.slow
 def test_vmap_and_scan_over_unknown_patterns():
     scanned = jax.jit(lambda stack: jax.lax.scan(lambda _, x: (None, jax.vmap(fit)(x)), None, stack)[1])
     for fits in batched(STACK), jax.tree.map(np.concatenate, scanned(STACK.reshape(2, 4, 60, 4))):
@@ -32,6 +33,7 @@ def test_vmap_and_scan_over_unknown_patterns():
             assert_allclose(fits.loglik[i], mlest(x).loglik, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_blocks_are_a_pytree_and_ridge_can_be_mapped():
     x = table(600, 20, 0.15)
     path = jax.jit(jax.vmap(lambda blocks, ridge: fit(blocks, ridge=ridge), (None, 0)))
@@ -56,6 +58,7 @@ def test_a_failure_is_a_status_that_explains_itself():
     assert (fits.cov[5:] == batched(STACK).cov[5:]).all()
 
 
+@pytest.mark.slow
 def test_bad_weights_and_starts_are_statuses_too():
     assert fit(table(), weights=-np.ones(60)).status == Status.invalid_input
     assert fit(table(), start=(np.zeros(4), -np.eye(4))).status == Status.invalid_input
@@ -75,6 +78,7 @@ def test_float32(x, solver):
     assert found.cov.dtype == np.float32 and found.converged and distance(found, mlest(x)) < 1e-3
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_and_tells_the_truth():
     slow = table(missing=0)
     slow[np.argsort(slow[:, 0])[5:], 3] = NAN
@@ -89,6 +93,7 @@ def test_float32_stays_float32_and_tells_the_truth():
     assert saddle.converged and abs(saddle.loglik + 15.27127) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(1e-2), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_optax(optimizer):
     found = fit(table(), Optax(optimizer))
@@ -96,11 +101,13 @@ def test_optax(optimizer):
     assert fit(table(), Optax(optimizer, max_iter=3)).status == Status.max_iter
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_diverges_does_not_converge():
     found = fit(table(), Optax(optax.sgd(50.0)))
     assert not found.converged and np.isfinite(found.cov).all()
 
 
+@pytest.mark.slow
 def test_gaussian_trains_as_a_term_of_a_loss():
     x, want = mvnjax.prepare(table()), mlest(table())
     exact = mvnjax.Gaussian.from_moments(want.muhat, want.sigmahat)
@@ -127,6 +134,7 @@ def test_new_limits_and_ridge_compile_nothing(caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.slow
 def test_several_vmapped_fits_in_one_program_do_not_hang():
     script = """
 import jax, numpy as np, mvnjax
@@ -165,6 +173,7 @@ def test_lowers_for_accelerators_with_no_host_callback(name):
         assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "missing"),
     [(3000, 3, 0.3), (300, 12, 0.3), pytest.param(400, 22, 0.3, marks=pytest.mark.slow)],

@@ -32,6 +32,7 @@ def test_a_batch_fits_the_other_columns_as_if_alone(options):
     assert fits.mean[0, ~KEPT].tolist() == [0, 3] and not fits.cov[0, ~KEPT].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, *(pytest.param(one, marks=pytest.mark.slow) for one in ({"ridge": 3.0}, {"family": "t", "ridge": 3.0}))],

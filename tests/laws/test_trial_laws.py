@@ -67,6 +67,7 @@ def test_a_pickle_opens_whole(model):
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
+@pytest.mark.slow
 @every_model
 def test_a_visit_that_is_the_baseline_is_named(model):
     data = trial()

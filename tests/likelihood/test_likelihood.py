@@ -133,6 +133,7 @@ def test_the_gradient_of_the_pass_equals_central_differences():
     assert_allclose(at(theta)[1], slopes, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["full sweep", "missing side"])
 def test_neg2_loglik_is_differentiable_in_everything(name):
     x = TABLES[name]

@@ -101,6 +101,7 @@ def test_stopping_short_is_reported_with_its_size(x):
     assert_allclose(fit.info["loglik_below_maximum"], mlest(x).loglik - fit.loglik, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_weights_and_ridge_lead_to_the_same_maximum():
     x, options = table(), {"weights": np.arange(60) % 3, "ridge": 2}
     fit, want = mlest(x, algorithm="nlm", max_iter=1000, **options), mlest(x, **options)
@@ -121,6 +122,7 @@ def test_three_runs_give_the_same_bits():
     assert len({r.mlest(datasets.missvals).sigmahat.tobytes() for _ in range(3)}) == 1
 
 
+@pytest.mark.slow
 def test_nlm_behind_the_common_interface():
     fit, short = mvnjax.fit(datasets.apple, NLM()), mvnjax.fit(datasets.apple, NLM(iterlim=3))
     assert fit.converged and fit.n_iter == 34 and abs(fit.loglik + 148.434952266242 / 2) < 1e-9

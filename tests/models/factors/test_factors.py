@@ -158,6 +158,7 @@ def summary(fit):
     return fit.loadings[3, 1] + fit.noise_variances[0] + fit.noise_variances[4] + fit.loglik / 100
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The noise variance")
 @NOISES
 def test_the_pure_function_and_its_derivative(noise):

@@ -31,6 +31,7 @@ def solve(x=X, **options):
     return (mvnjax.mlest_grouped if "groups" in options else mlest)(x, **options, tol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_errors_are_those_of_the_infinitesimal_jackknife(name, engine):
     options = FITS[name]

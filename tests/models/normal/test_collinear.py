@@ -18,6 +18,7 @@ EXTRA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXTRA)
 def test_the_other_columns_get_their_maximum(name, engine):
     x, want = np.c_[X, EXTRA[name]], mlest(X)

@@ -124,6 +124,7 @@ def test_negative_draws_are_pointed_out_until_they_are_ruled_out():
         assert multiple_impute(frame, 5, **options).stacked().amount.min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordinal", [False, True])
 def test_a_total_stays_the_sum_of_its_items(ordinal, engine):
     whole, holes = table(300, missing=0), np.isnan(table(300, 5, 0.15, seed=1))

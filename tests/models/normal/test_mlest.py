@@ -122,6 +122,7 @@ def test_only_verbose_prints(capsys):
     assert f"iteration {fit.n_iter}: log likelihood {fit.loglik:.6f}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_fit():
     script = """
 import signal, numpy as np, mvnjax
@@ -140,6 +141,7 @@ mvnjax.mlest(mvnjax.datasets.airquality, solver=Endless(), verbose=True)
             process.kill()
 
 
+@pytest.mark.slow
 def test_importing_is_lazy_and_changes_no_setting():
     script = """
 import os, sys

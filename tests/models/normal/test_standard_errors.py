@@ -24,6 +24,7 @@ def test_equal_to_lavaans(name, kind):
     assert_array_equal(errors.cov, errors.cov.T)
 
 
+@pytest.mark.slow
 def test_the_full_matrix_with_classes_and_ridge_is_the_inverse_hessian():
     x, groups = table(), np.arange(60) % 2
     fit, blocks = mvnjax.mlest_grouped(x, groups, ridge=2), mvnjax.prepare(x, groups=groups)

@@ -77,6 +77,7 @@ def test_weights_ridges_and_other_solvers():
     assert distance(fit, mlest(X.repeat(weights, 0), family="t", ridge=2, algorithm="direct")) < 1e-6
 
 
+@pytest.mark.slow
 def test_standard_errors_equal_differences_of_the_density():
     fit = mlest(X, family="t")
     inverse = np.linalg.inv(-differences(lambda at: differences(row_logliks, at).sum(1), parameters(fit)))
@@ -217,12 +218,14 @@ def test_intervals_under_a_ridge_say_that_they_are_shrunk():
         fit.standard_errors().confidence_intervals()
 
 
+@pytest.mark.slow
 def test_a_fit_knows_its_ridge_and_that_nu_was_held():
     x, options = table(300, 3, 0.1), {"family": mvnjax.StudentT(3), "ridge": 2}
     got = mvnjax.standard_errors(mvnjax.fit(x, **options), x)
     assert_allclose(got.cov, mvnjax.mlest(x, **options).standard_errors().cov, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_groups_of_many_rows():
     x, groups = table(400, 3, 0.1), np.arange(400) % 2
     fit = mvnjax.fit(x + 5 * groups[:, None], groups=groups, family="t")

@@ -43,6 +43,7 @@ def test_groups_keep_their_sizes_and_weights_count_rows():
         mvnjax.sem(THREE, TABLE, weights=counts / 2).bootstrap()
 
 
+@pytest.mark.slow
 def test_resamples_that_lose_the_rows_for_a_covariance_are_counted():
     table = TABLE[["x1", "a1", "c1"]].dropna().reset_index()
     is_odd = table.index % 2 == 1

@@ -50,6 +50,7 @@ def test_no_text_crashes_the_parser(seed):
     assert 300 < refused < 990
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_no_text_crashes_a_fit(seed):

@@ -28,6 +28,7 @@ AWKWARD = ["a b", "a b c", "Site (pooled)", "x", "e", "class", "center", "C", "l
 AWKWARD += ["it's", 'say "x"', "a:b", "größe", "µg/l", "a+b", "[0]", "_column_0_", "100%"]
 
 
+@pytest.mark.slow
 @given(st.lists(st.sampled_from(AWKWARD), min_size=4, max_size=4, unique=True))
 def test_renaming_columns_changes_no_mean(names):
     data, old = DATA.assign(post=DATA.chg + DATA.base), ["post", "base", "site", "arm"]

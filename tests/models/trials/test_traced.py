@@ -67,6 +67,7 @@ def test_the_derivatives_of_the_built_in_structures(name):
         assert_allclose(curvature[a], (ahead[1] - behind[1]) @ slope.ravel() / 2e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["us", "ar1h", SLOPES], ids=range(3))
 def test_derivatives_equal_differences(covariance):
     def loss(y, design):
@@ -82,12 +83,14 @@ def test_derivatives_equal_differences(covariance):
     assert (gradients[0][np.isnan(Y)] == 0).all()
 
 
+@pytest.mark.slow
 def test_a_second_derivative():
     slope = jax.grad(lambda t: fit_regression(Y + t * np.sin(np.nan_to_num(Y)), DESIGN, "ar1").cov[0, 1])
     both = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))
     assert_allclose(both(0.0)[1], (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_in_float32_with_failures_that_spoil_no_other():
     stack = np.stack([Y, Y, Y, 1e4 * Y + 1e6]).astype("float32")
     stack[1, :, 3], stack[2] = 2 * stack[1, :, 2], NAN
