@@ -9,6 +9,7 @@ from mvnjax.data.checks import weight_numbers
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.frames import Labelled, check_row_order, is_pandas
 from mvnjax.data.series import is_series
+from mvnjax.display.wording import named
 from mvnjax.engines.arrays import correlation, diagonal, is_real, on_host, unmasked
 from mvnjax.errors import ValidationError
 from mvnjax.likelihood.moments import Moments
@@ -75,6 +76,10 @@ def as_batch(datasets: Any, weights: Any) -> tuple[Batch, list[Labelled]]:
                 "Otherwise give a (B, n, p) stack or a list."
             )
         given = [table_of(datasets)]
+        if np.shape(weights)[1] != (n := len(given[0].values)):
+            raise ValidationError(
+                f"The table has {n:,} rows, so weights must be (B, {n}), but are {np.shape(weights)}."
+            )
         tables = np.broadcast_to(given[0].values, (len(weights), *given[0].values.shape))
         datasets = [datasets] * len(weights)
     elif hasattr(datasets, "shape"):
@@ -128,11 +133,23 @@ def _same_columns(datasets: Any) -> list[Labelled]:
     """The tables, with named columns in the order of the first table's."""
     if not isinstance(datasets, Iterable):
         raise ValidationError("datasets must be a (B, n, p) stack, a list of tables, or one table with weights.")
-    tables = [table_of(data) for data in datasets]
+    tables = []
+    for number, data in enumerate(datasets):
+        try:
+            tables.append(table_of(data))
+        except ValidationError as error:
+            raise type(error)(f"In table {number}: {error}") from None
     for number, table in enumerate(tables):
         by_name = table.has_names and tables[0].has_names
         if len(table.columns) != len(tables[0].columns) or (by_name and {*table.columns} != {*tables[0].columns}):
-            raise ValidationError(f"Table {number} does not have the columns of table 0. All need the same ones.")
+            odd = named(
+                name
+                for name in (*tables[0].columns, *table.columns)
+                if (name in table.columns) != (name in tables[0].columns)
+            )
+            raise ValidationError(
+                f"Table {number} does not have the columns of table 0: they differ in {odd}. All need the same ones."
+            )
         if by_name and table.columns != tables[0].columns:
             tables[number] = table_of(table.source, tables[0].columns)
     return tables

@@ -15,7 +15,7 @@ from mvnjax.errors import ValidationError
 def split_labels(data: Any, groups: Any) -> tuple[MVNDesign, np.ndarray]:
     """The checked table and one label per row. `groups` holds the labels or names their column."""
     if names_a_column(groups):
-        table, labels = without_column(data, groups)
+        table, (labels,) = without_columns(data, [groups])
         return MVNDesign(table), labels
     design = MVNDesign.from_array(data)
     return design, row_labels(data, groups, design.n)
@@ -59,12 +59,20 @@ def _column(container: Any, name: Any) -> np.ndarray:
     return container[:, name] if isinstance(container, np.ndarray) else cells(column_of(container, name))
 
 
-def without_column(data: Any, name: Hashable) -> tuple[Labelled, np.ndarray]:
-    """The numbers of the other columns, and the labels in this one."""
+def without_columns(data: Any, apart: list[Hashable]) -> tuple[Labelled, list[np.ndarray]]:
+    """The numbers of the other columns, and the cells of these."""
     wanted = data.columns if isinstance(data, MVNDesign) else None
     data, names = _container(data)
-    (name,) = choose_columns(names, [name])
-    return labelled(data, [other for other in wanted or names if other != name]), _column(data, name)
+    apart = list(choose_columns(names, apart))
+    others = [other for other in wanted or names if other not in apart]
+    return labelled(data, others), [_column(data, name) for name in apart]
+
+
+def names_columns(data: Any, given: Any) -> bool:
+    """Whether an argument is a list of some of the columns' names, and no value for each row."""
+    if not isinstance(given, list) or not given or not all(isinstance(name, str) for name in given):
+        return False
+    return len(set(given)) == len(given) and given[0] in _container(data)[1]
 
 
 def encode(

@@ -9,6 +9,8 @@ import numpy as np
 
 def plain(value: Any) -> Any:
     """Lists, dicts, text, booleans and finite numbers only. NaN and infinities become None."""
+    if isinstance(value, np.datetime64 | np.timedelta64):  # nanoseconds would become a bare number
+        return str(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -10,7 +10,7 @@ import numpy as np
 
 from mvnjax.engines import NUMPY, engine_of
 from mvnjax.engines.interface import T
-from mvnjax.engines.types import Array, Float, Number, Truth
+from mvnjax.engines.types import Array, Bool, Float, Number, Truth
 
 Shaped = TypeVar("Shaped", bound=Array)
 
@@ -134,6 +134,12 @@ def smaller(a: Any, b: Any) -> Array:
 def symmetric(matrix: Shaped) -> Shaped:
     """The matrix, made exactly symmetric by mirroring its lower triangle."""
     return namespace(matrix).where(_lower_triangle(matrix.shape[-1]), matrix, matrix.mT)
+
+
+def is_symmetric(cov: Float[Array, "*B p p"]) -> Bool[Array, "*B"]:
+    """Up to rounding. A matrix of NaN passes."""
+    cov = constant(cov)
+    return ~((cov - cov.mT) ** 2 > np.finfo(cov.dtype).eps * outer(diagonal(cov))).any((-2, -1))
 
 
 @lru_cache(maxsize=8)

@@ -117,6 +117,12 @@ class Engine(Protocol):
     def log_determinants(self, covs: Float[Array, "B p p"]) -> Float[Array, " B"]:
         """Not finite unless the matrix is positive definite; with no derivative."""
 
+    def conditional_covs(self, covs: Float[Array, "B p p"], observed: Bool[Array, "n p"]) -> Float[Array, "n p p"]:
+        """Each pattern's Σ_MM − Σ_MO Σ_OO⁻¹ Σ_OM, padded with zeros. Elimination keeps its thin directions.
+
+        One covariance has all the patterns, or each has one.
+        """
+
     def solve_observed(
         self,
         covs: Float[Array, "B p p"],

@@ -45,7 +45,7 @@ def row_of(array: Array, j: Any) -> Array:
     return lax.dynamic_index_in_dim(array, jnp.asarray(j), keepdims=False, allow_negative_indices=False)
 
 
-def _unbatched(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _unbatched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Under `vmap`, a CPU takes one matrix at a time."""
     return lambda matrix: lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
 
@@ -151,6 +151,53 @@ def _solve_observed_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     return found, change._replace(solved=_each_times(by_rows - moved, precision), distance=by_distance)
 
 
+def conditional_covs(covs: Float[Array, "B p p"], observed: Bool[Array, "n p"]) -> Float[Array, "n p p"]:
+    return _conditional_covs(*varying((covs, observed)))
+
+
+@jax.custom_jvp
+@numpy_rules()
+def _conditional_covs(covs: Array, observed: Array) -> Array:
+    n, p = observed.shape
+    if p <= _MOST_IN_LANES:
+        swept = in_lanes(_triangles(covs, n), jnp.zeros((0, p, n), covs.dtype), observed.T, p, is_standardised=False)
+        whole = -take(swept.triangle, packing(p).place).transpose(2, 0, 1)
+        return jnp.where(observed[:, None] | observed[..., None], 0, whole)
+
+    def one(observed: Array, own: Array | None) -> Array:
+        cov = covs[0] if own is None else own
+        return _complement(cov, observed, lapack_cholesky(_observed_part(cov, observed)))
+
+    return each_matrix(one, observed, None if covs.shape[0] == 1 else covs)
+
+
+@_conditional_covs.defjvp
+@numpy_rules()
+def _conditional_covs_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    covs, observed = primals
+    n, p = observed.shape
+    precision = solve_observed(covs, jnp.zeros((n, 0, p), covs.dtype), observed).precision
+    errors = (jnp.eye(p, dtype=covs.dtype) - _dot(precision, covs)) * ~observed[:, None]
+    return conditional_covs(covs, observed), _dot(errors.mT, _dot(tangents[0], errors))
+
+
+def _triangles(covs: Array, n: int) -> Float[Array, "entries n"]:
+    p = covs.shape[-1]
+    row, column, _ = packing(p)
+    return jnp.broadcast_to(take(covs.reshape(-1, p * p).T, row * p + column), (len(row), n))
+
+
+def _observed_part(cov: Array, observed: Array) -> Array:
+    return jnp.where(observed[:, None] & observed, cov, jnp.eye(len(cov), dtype=cov.dtype))
+
+
+def _complement(cov: Array, observed: Array, lower: Array) -> Array:
+    """Σ_MM − BᵀB, with B = L_OO⁻¹ Σ_OM by substitution."""
+    across = jnp.where(observed[:, None] & ~observed, cov, 0)
+    known = _unbatched(lambda both: lax.linalg.triangular_solve(*both, left_side=True, lower=True))((lower, across))
+    return jnp.where(observed[:, None] | observed, 0, cov - _dot(known.T, known))
+
+
 def _sum_of_products(errors: Array, weights: Array, move: Array) -> Float[Array, "p p"]:
     """Σ w EᵀBE, as two large products."""
     n, p, _ = errors.shape
@@ -166,9 +213,8 @@ def _each_times(rows: Array, matrices: Array) -> Array:
 def _dense_in_lanes(covs: Array, rows: Array, observed: Array, weights: Array | None) -> Dense:
     n, p = observed.shape
     row, column, place = packing(p)
-    triangle = jnp.broadcast_to(take(covs.reshape(-1, p * p).T, row * p + column), (len(row), n))
     rows = rows.transpose(1, 2, 0)
-    found = in_lanes(triangle, rows, observed.T, p, is_standardised=weights is not None)
+    found = in_lanes(_triangles(covs, n), rows, observed.T, p, is_standardised=weights is not None)
     seen = take(observed.T, row), take(observed.T, column)
     precision = take(jnp.where(seen[0] & seen[1], found.triangle, 0), place)
     unknown = None
@@ -184,12 +230,9 @@ def _dense_by_lapack(covs: Array, rows: Array, observed: Array, weights: Array |
 
     def one(rows: Array, observed: Array, own: Array | None) -> tuple[Any, ...]:
         cov = covs[0] if own is None else own
-        lower, whiten = by_lapack(jnp.where(observed[:, None] & observed, cov, jnp.eye(p, dtype=covs.dtype)))
+        lower, whiten = by_lapack(_observed_part(cov, observed))
         whiten = whiten * observed
-        unknown = None
-        if weights is not None:
-            known = _dot(whiten, cov)
-            unknown = jnp.where(observed[:, None] | observed, 0, cov - _dot(known.T, known))
+        unknown = None if weights is None else _complement(cov, observed, lower)
         logdet = 2 * jnp.log(jnp.diagonal(lower)).sum()
         return _dot(whiten.T, whiten), _dot(_dot(rows, whiten.T), whiten), logdet, unknown
 

@@ -217,12 +217,11 @@ def solve_observed(covs: Array, rows: Array, observed: Array, weights: Array | N
     for part in (slice(at, at + length) for at in range(0, len(first), length)):
         seen = np.asarray(observed[first[part], None])
         cov = covs[owners[first[part]]] if len(covs) > 1 else covs
-        inverse = cholesky(np.where(seen & seen.mT, cov, np.eye(p)))[1]
+        inverse = _whitener(cov, seen)
         logdet[part] = -2 * np.log(inverse.diagonal(0, 1, 2)).sum(1)
         whiten[part] = inverse * seen
         if weights is not None:
-            known = whiten[part] @ cov
-            unknown[part] = np.where(seen | seen.mT, 0, cov - known.mT @ known)
+            unknown[part] = _complement(cov, seen, whiten[part])
     total = None
     if weights is not None:
         unknown *= np.bincount(kind, weights)[:, None, None]
@@ -235,6 +234,21 @@ def solve_observed(covs: Array, rows: Array, observed: Array, weights: Array | N
         whitened = rows @ each.mT
         solved = whitened @ each
     return Dense((whiten.mT @ whiten)[kind], solved, np.einsum("ndp,ndp->nd", whitened, whitened), logdet[kind], total)
+
+
+def conditional_covs(covs: Array, observed: Array) -> Array:
+    seen = observed[:, None]
+    return _complement(covs, seen, _whitener(covs, seen) * seen)
+
+
+def _whitener(covs: Array, seen: Array) -> Array:
+    """L_OO⁻¹, with the identity in the missing columns."""
+    return cholesky(np.where(seen & seen.mT, covs, np.eye(covs.shape[-1])))[1]
+
+
+def _complement(covs: Array, seen: Array, whiten: Array) -> Array:
+    known = whiten @ covs
+    return np.where(seen | seen.mT, 0, covs - known.mT @ known)
 
 
 def _distinct(owners: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

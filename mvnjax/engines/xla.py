@@ -20,6 +20,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from mvnjax.engines.interface import HALF, Function, Inverted, T
 from mvnjax.engines.inversion import IN_BOUNDS, by_lapack, each_matrix, factor_and_inverse, in_lanes, lapack_cholesky
 from mvnjax.engines.inversion import add_up as add_up
+from mvnjax.engines.inversion import conditional_covs as conditional_covs
 from mvnjax.engines.inversion import row_of as row_of
 from mvnjax.engines.inversion import solve_observed as solve_observed
 from mvnjax.engines.inversion import take as take

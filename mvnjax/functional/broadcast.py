@@ -13,7 +13,8 @@ from mvnjax.engines.arrays import is_real, namespace, on_host
 from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.errors import ValidationError
 from mvnjax.functional.prepare import as_array, as_floats
-from mvnjax.likelihood.given import Covariance, LowRank, Solved, is_definite, solve_rows
+from mvnjax.likelihood import low_rank
+from mvnjax.likelihood.given import Covariance, LowRank, Solved, as_matrix, is_semidefinite, solve_rows
 from mvnjax.likelihood.narrow import solve_by_narrow_sides
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.patterns.layout import repays_kernels
@@ -56,17 +57,21 @@ class Given(NamedTuple):
         """Of each row's observed cells."""
         return self.observed.sum(-1).astype(self.dtype)
 
+    def residual(self) -> Float[Array, "*rows p"]:
+        """0 in the missing cells."""
+        return namespace(self.values, self.mean).where(self.observed, self.values - self.mean, 0).astype(self.dtype)
+
     def solved(self) -> Solved:
-        """With the leading axes of the rows. They are NaN where the covariance is not positive definite."""
-        residual = namespace(self.values, self.mean).where(self.observed, self.values - self.mean, 0).astype(self.dtype)
+        """With the leading axes of the rows. NaN where a covariance is indefinite, or singular in a row's cells."""
+        residual = self.residual()
         *rows, p = self.values.shape
         n = math.prod(rows)
-        is_shared = not isinstance(self.cov, LowRank) and self.cov.ndim == 2
+        is_shared = not isinstance(self.cov, LowRank) and self.cov.shape[:-2] == (1,) * (self.cov.ndim - 2)
         if not (is_shared and on_host(self.observed) and repays_kernels(n, p)):
             return xla.compile(_solved)(self.cov, residual, self.observed)
         observed = self.observed.reshape(n, p)
         sorted_rows = Conditioner(xla_engine(), observed, place(xla_engine(), observed), self.dtype)
-        terms = sorted_rows.terms(np.zeros(p, self.dtype), self.cov, residual.reshape(n, p))  # type: ignore[arg-type]
+        terms = sorted_rows.terms(np.zeros(p, self.dtype), as_matrix(self.cov).reshape(p, p), residual.reshape(n, p))
         return Solved(*(jnp.asarray(part).reshape(*rows, *part.shape[1:]) for part in terms[:3]))
 
     def filled(self, solved: Solved) -> Float[Array, "*rows p"]:
@@ -114,7 +119,9 @@ def _broadcast_shape(mean: Array, cov: Covariance, x: Array, mask: Array | None)
 
 def _solved(cov: Covariance, residual: Array, observed: Array) -> Solved:
     def solve(cov: Covariance, residual: Array, observed: Array) -> Solved:
-        if not isinstance(cov, LowRank) and cov.ndim == 2 and repays_kernels(*observed.shape):
+        if isinstance(cov, LowRank):
+            return low_rank.solve_rows(cov, residual, observed)
+        if cov.ndim == 2 and repays_kernels(*observed.shape):
             return solve_by_narrow_sides(cov, residual, observed)
         return solve_rows(cov, residual, observed)
 
@@ -122,7 +129,7 @@ def _solved(cov: Covariance, residual: Array, observed: Array) -> Solved:
 
 
 def per_covariance(function: Callable[..., Any], cov: Covariance, *rows: Array) -> Any:
-    """`function(cov, *tables)` for each covariance and the (n, p) rows that share it; NaN if it is not definite."""
+    """`function(cov, *tables)` for each covariance and the (n, p) rows that share it; NaN if it is indefinite."""
     *shape, p = rows[0].shape
     if not isinstance(cov, LowRank):
         cov = (cov + cov.mT) / 2
@@ -148,7 +155,7 @@ def per_covariance(function: Callable[..., Any], cov: Covariance, *rows: Array) 
     else:
         found = jax.vmap(function)(covs, *tables)
         found = jax.tree.map(lambda array: array.reshape(count * n, *array.shape[2:]), found)
-    is_sound = is_definite(covs).reshape(sizes)
+    is_sound = is_semidefinite(covs).reshape(sizes)
 
     def restored(array: Array) -> Array:
         array = array.reshape(tuple(shape[axis] for axis in order) + array.shape[1:])

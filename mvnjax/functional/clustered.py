@@ -28,7 +28,8 @@ class Clustered(NamedTuple):
         labels = as_array(cluster)
         if labels.shape != observed.shape[:1] or labels.dtype.kind not in "iu":
             raise ValidationError(
-                f"cluster must be {len(observed)} whole numbers, one a row, but is {labels.dtype} {labels.shape}."
+                f"cluster must be {len(observed)} whole numbers, one a row, but is {labels.dtype} {labels.shape}. "
+                "Number any labels with np.unique(labels, return_inverse=True)[1]."
             )
         return cls(table, observed, np.unique(labels, return_inverse=True)[1] if on_host(labels) else labels)
 

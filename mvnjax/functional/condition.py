@@ -1,21 +1,34 @@
 """`condition` and `expected_moments`: the parts from which mixtures, filters and EM are built."""
 
+from collections.abc import Callable
 from dataclasses import field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mvnjax.engines import xla
-from mvnjax.engines.arrays import dot, ratio, symmetric
+from mvnjax.engines.arrays import constant, dot, on_host, outer, ratio, standard_deviations, symmetric
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, ArrayLike, Bool, Float
 from mvnjax.errors import ValidationError
 from mvnjax.functional.broadcast import Given, described, per_covariance
 from mvnjax.functional.prepare import as_floats
-from mvnjax.likelihood.given import Covariance, LowRank, as_matrix, conditional_covs, conditional_variances
+from mvnjax.likelihood import low_rank
+from mvnjax.likelihood.factored import Normal, factor_any
+from mvnjax.likelihood.given import (
+    Covariance,
+    LowRank,
+    as_matrix,
+    conditional_covs,
+    conditional_variances,
+    is_semidefinite,
+    unless_singular,
+)
 from mvnjax.likelihood.t_density import log_densities
+from mvnjax.patterns.layout import repays_kernels
 from mvnjax.stored.state import Stored, public
 
 
@@ -47,6 +60,8 @@ class Conditional(Stored, Tree):
 
 
 def _spread(cov: Covariance, observed: Array, is_whole: bool) -> Array:
+    if isinstance(cov, LowRank):
+        return per_covariance(low_rank.conditional_covs if is_whole else low_rank.conditional_variances, cov, observed)
     return per_covariance(conditional_covs if is_whole else conditional_variances, cov, observed)
 
 
@@ -117,14 +132,50 @@ def expected_moments(
     weights = jnp.where(weights >= 0, weights, np.nan)
     shares = ratio(weights, weights.sum())
 
-    def mean_logdet(matrix: Array) -> tuple[Array, Array]:
-        solved = given._replace(cov=matrix).solved()
-        return dot(shares * ~given.observed.all(1), solved.logdet), given.filled(solved) - given.mean
+    matrix = jnp.asarray((matrix + matrix.T) / 2)
+    observed = given.observed
 
-    # The slope of log|Σ_OO| is P, so whichever kernel serves the density also adds up the rows' P.
-    precision, residuals = jax.grad(mean_logdet, has_aux=True)(jnp.asarray(matrix))
+    def by_elimination() -> tuple[Array, Array]:
+        return xla.compile(_by_elimination)(matrix, given.residual(), observed, shares)
+
+    if repays_kernels(*shape):
+        normal = factor_any(given.mean[None], matrix)
+        branches: list[Callable[[], tuple[Array, Array]]] = [
+            partial(_by_kernels, given._replace(cov=matrix), normal, shares),
+            by_elimination,
+        ]
+        is_thin = normal.is_nearly_singular()
+        residuals, spread = branches[int(is_thin)]() if on_host(is_thin) else xla.switch(xla.largest(is_thin), branches)
+    else:
+        residuals, spread = by_elimination()
     shift = dot(shares, residuals)
-    incomplete = 1 - dot(shares, given.observed.all(1).astype(given.dtype))
-    spread = incomplete * matrix - dot(dot(matrix, precision), matrix)
     centred = residuals - shift
     return given.mean + shift, symmetric(dot(centred.T * shares, centred) + spread)
+
+
+def _by_elimination(cov: Array, residual: Array, observed: Array, shares: Array) -> tuple[Array, Array]:
+    """The rows' expected residuals, and the mean of their conditional covariances."""
+    sd = constant(standard_deviations(cov))
+    sd = jnp.where(sd > 0, sd, 1)
+    rho = cov / outer(sd)
+    found = xla.solve_observed(rho[None], (residual / sd)[:, None], observed, shares)
+    assert found.unknown is not None
+    flaw = unless_singular(rho, found.precision) + jnp.where(is_semidefinite(cov[None]), 0, np.nan).astype(cov.dtype)
+    expected = jnp.where(observed, residual, dot(found.solved[:, 0], rho) * sd)
+    return expected + flaw[:, None], found.unknown[0] * outer(sd) + (shares.sum() == 0) * cov
+
+
+def _by_kernels(given: Given, normal: Normal, shares: Array) -> tuple[Array, Array]:
+    """The same for a heavy table. The slope of log|Σ_OO| is P, so whichever kernel serves the density adds up the P."""
+    of_incomplete = shares * ~given.observed.all(1)
+
+    def mean_logdet(matrix: Array) -> tuple[Array, Array]:
+        solved = given._replace(cov=matrix).solved()
+        return dot(of_incomplete, solved.logdet), given.filled(solved) - given.mean
+
+    precision, residuals = jax.grad(mean_logdet, has_aux=True)(given.cov)
+    lower = normal.lower
+    incomplete = 1 - dot(shares, given.observed.all(1).astype(given.dtype))
+    # Σ − ΣPΣ would lose the thin directions. In whitened coordinates there are none.
+    unknown = incomplete * jnp.eye(len(lower), dtype=lower.dtype) - dot(dot(lower.T, precision), lower)
+    return residuals, dot(dot(lower, unknown), lower.T)

@@ -11,8 +11,8 @@ from mvnjax.errors import ValidationError
 from mvnjax.functional.broadcast import Given
 from mvnjax.functional.prepare import as_blocks, as_floats, as_table, check_moments
 from mvnjax.inference.classes import log_probabilities
-from mvnjax.likelihood.factored import standardised_normal
-from mvnjax.likelihood.given import LowRank, as_matrix
+from mvnjax.likelihood.factored import beyond_rounding, factor_any
+from mvnjax.likelihood.given import LowRank, as_matrix, is_semidefinite
 from mvnjax.likelihood.rows import Conditioner
 from mvnjax.likelihood.student import as_nu
 from mvnjax.likelihood.sums import expected_sums
@@ -29,7 +29,7 @@ def neg2_loglik(
     """−2 log likelihood of the observed cells, without the 2π term.
 
     The sum over rows of log|Σ_OO| + r_Oᵀ Σ_OO⁻¹ r_O. It is differentiable in `mean`, `cov` and `x`,
-    and NaN if `cov` is not positive definite or a cell is infinite.
+    and NaN if `cov` is indefinite, a row's observed part of it is singular, or a cell is infinite.
 
     Args:
         mean: As in `log_prob`; for blocks (p,), or (G, p) if they have groups.
@@ -57,9 +57,10 @@ def neg2_loglik(
 
 @xla.compile
 def _neg2_loglik(mean: Array, cov: Array, blocks: PatternBlocks) -> Array:
-    normal = standardised_normal(mean, cov, blocks.columns)
+    mean, cov = (part.astype(blocks.dtype) for part in blocks.columns.standardise(mean, (cov + cov.T) / 2))
+    normal = factor_any(mean, cov)
     value = expected_sums(normal, blocks.stack).deviance + 2 * blocks.columns.log_jacobian()
-    return jnp.where(blocks.columns.valid & jnp.isfinite(normal.logdet), value, jnp.nan)
+    return jnp.where(blocks.columns.valid & is_semidefinite(cov[None])[0], value, jnp.nan)
 
 
 @in_any_mode("rows")
@@ -72,7 +73,8 @@ def log_prob(
 
     Args:
         mean: (..., p).
-        cov: (..., p, p), or a `LowRank`. One that is not positive definite gives NaN for its own rows.
+        cov: (..., p, p), or a `LowRank`. It may be singular, but a row whose observed part of it is gets NaN. So do the
+            rows of one that is indefinite.
         x: (..., p), with NaN for missing cells.
         mask: (..., p), True where a cell is observed. It may be traced, and the other cells may hold anything.
         nu: The degrees of freedom of a t distribution, of which `cov` is then the scatter.
@@ -157,11 +159,17 @@ def _unconditional(key: jax.Array, given: Given) -> Array:
     shape = given.values.shape
     normals = jax.random.normal(key, shape, given.dtype)
     if isinstance(given.cov, LowRank):
-        loadings = given.cov.loadings
+        loadings, noise = given.cov.loadings, given.cov.noise_variances
         scores = jax.random.normal(jax.random.fold_in(key, 2), (*shape[:-1], loadings.shape[-1]), given.dtype)
-        return _times(loadings, scores) + normals * jnp.sqrt(given.cov.noise_variances)
-    lower = jnp.vectorize(lambda cov: xla.cholesky((cov + cov.T) / 2)[0], signature="(p,p)->(p,p)")(given.cov)
-    return _times(lower, normals)
+        return _times(loadings, scores) + normals * jnp.where(noise == 0, 0, jnp.sqrt(jnp.where(noise == 0, 1, noise)))
+    return _times(jnp.vectorize(_root, signature="(p,p)->(p,p)")(given.cov), normals)
+
+
+def _root(cov: Array) -> Array:
+    """The Cholesky factor. A singular matrix is first moved by its rounding."""
+    cov = (cov + cov.T) / 2
+    is_definite = jnp.isfinite(xla.cholesky(xla.constant(cov))[1][-1, -1])
+    return xla.cholesky(jnp.where(is_definite, cov, beyond_rounding(cov)))[0]
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -90,7 +90,7 @@ class Estimates(NamedRows):
     _cov: np.ndarray | None = field(default=None, repr=False)
     _title: str = field(default="Estimates", repr=False)
     # For a regression of a complete table: least squares' df, and its variances over those of maximum likelihood.
-    _least_squares: tuple[float, float] | None = field(default=None, repr=False)
+    _least_squares: tuple[Any, ...] | None = field(default=None, repr=False)
     _tables: tuple[Hashable, ...] | None = field(default=None, repr=False)
 
     _figures: ClassVar[tuple[str, ...]] = ("estimate", "standard_error", "df", "lower", "upper", "p_value")
@@ -126,6 +126,18 @@ class Estimates(NamedRows):
         about: dict[str, Any] = {"names": self.names, "level": self.level, "_cov": self._cov, "_title": self._title}
         about["_tables"] = self._tables
         return TTest(**figures, **about, statistic=statistic, null=nulls, alternative=alternative, adjust=adjust)
+
+    def _by_table(self) -> list["Estimates"]:
+        """A batch's, one for each of its tables."""
+        return [
+            Estimates(
+                *(getattr(self, name)[at] for name in Estimates._figures),
+                names=self.names,
+                _cov=None if self._cov is None else self._cov[at],
+                _least_squares=None if self._least_squares is None else tuple(part[at] for part in self._least_squares),
+            )
+            for at in range(len(self.estimate))
+        ]
 
     def _one_for_each(self, null: Any) -> Any:
         try:

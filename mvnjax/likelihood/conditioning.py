@@ -17,7 +17,7 @@ from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import map_arrays
 from mvnjax.engines.types import Array, Float
 from mvnjax.likelihood.factored import Normal
-from mvnjax.likelihood.given import conditional_variances
+from mvnjax.likelihood.given import conditional_variances, unless_singular
 from mvnjax.patterns.lanes import Kernel, Lanes
 from mvnjax.patterns.stack import Block
 
@@ -103,6 +103,9 @@ def _dense(engine: Engine, normal: Normal, block: Block, residual: Array, keep: 
         precisions = found.precision.reshape(*normal.lower.shape[:-2], -1, p, p)
         cov = packed(engine.dot(lower.mT, engine.dot(precisions, lower))).mT
     filled = xp.where(block.observed[:, None], residual, _times(normal.cov, found.solved.transpose(2, 1, 0)))
+    if keep == "nothing" and normal.cov.ndim == 2:  # a caller's own matrix may be singular, as no estimate is
+        flaw = unless_singular(normal.cov, found.precision)
+        return Conditioned(filled + flaw, found.distance.T + flaw, found.logdet, None)
     return Conditioned(filled, found.distance.T, found.logdet, cov)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.engines import engine_of
-from mvnjax.engines.arrays import constant, diagonal
+from mvnjax.engines.arrays import choose, constant, diagonal, diagonal_matrix
 from mvnjax.engines.types import Array, Float, Truth
 from mvnjax.patterns.columns import Columns
 
@@ -21,7 +21,12 @@ class Normal(NamedTuple):
 
     def is_nearly_singular(self) -> Truth:
         """Whether only the dense form keeps enough digits. The other kernels start from an inverse."""
-        return constant(self.inflation) > np.finfo(self.cov.dtype).eps ** -0.4
+        return is_thin(self.inflation)
+
+
+def is_thin(inflation: Array) -> Truth:
+    """Whether a matrix's explicit inverse has lost more than two fifths of the digits."""
+    return constant(inflation) > np.finfo(inflation.dtype).eps ** -0.4
 
 
 def factor(mean: Float[Array, "*B G p"], cov: Float[Array, "*B p p"]) -> Normal:
@@ -30,6 +35,26 @@ def factor(mean: Float[Array, "*B G p"], cov: Float[Array, "*B p p"]) -> Normal:
     precision = engine.dot(whiten.mT, whiten)
     logdet = 2 * engine.xp.log(diagonal(lower)).sum(-1)
     return Normal(mean, cov, lower, whiten, precision, logdet, (diagonal(cov) * diagonal(precision)).max(-1))
+
+
+def factor_any(mean: Float[Array, "G p"], cov: Float[Array, "p p"]) -> Normal:
+    """For a matrix that need not be definite. One that is not counts as nearly singular, and has harmless factors.
+
+    So a pass takes the dense form, which asks only that each row's observed part be definite.
+    """
+    engine = engine_of(cov)
+    is_definite = engine.xp.isfinite(engine.log_determinants(constant(cov)[None]))[0]
+    normal = factor(mean, choose(is_definite, cov, np.eye(len(cov), dtype=cov.dtype)))
+    return normal._replace(cov=cov, inflation=choose(is_definite, normal.inflation, np.array(np.inf, cov.dtype)))
+
+
+def beyond_rounding(cov: Float[Array, "*B p p"]) -> Float[Array, "*B p p"]:
+    """With so much more variance that it is definite if it was semidefinite but for rounding."""
+    xp = engine_of(cov).xp
+    variances = diagonal(constant(cov))
+    scale = xp.where(variances > 0, variances, variances.max(-1, keepdims=True))
+    limits = np.finfo(cov.dtype)
+    return cov + diagonal_matrix(4 * cov.shape[-1] * limits.eps * scale + limits.tiny**0.5 * (scale == 0))
 
 
 def standardised_normal(mean: Array, cov: Array, columns: Columns) -> Normal:

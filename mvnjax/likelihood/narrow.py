@@ -11,7 +11,7 @@ import numpy as np
 from mvnjax.engines import xla
 from mvnjax.engines.arrays import dot
 from mvnjax.engines.types import Array, Bool, Float
-from mvnjax.likelihood.factored import factor
+from mvnjax.likelihood.factored import factor_any
 from mvnjax.likelihood.given import Solved, solve_rows
 from mvnjax.patterns.traced import marked_columns
 
@@ -20,7 +20,7 @@ def solve_by_narrow_sides(
     cov: Float[Array, "p p"], residual: Float[Array, "n p"], observed: Bool[Array, "n p"]
 ) -> Solved:
     """As `solve_rows`, which takes over near a singular matrix."""
-    normal = factor(residual[:1], cov)
+    normal = factor_any(residual[:1], cov)
     is_thin = xla.largest(normal.is_nearly_singular())
 
     def quick() -> Solved:

@@ -8,7 +8,8 @@ from mvnjax.engines import Engine, engine_of
 from mvnjax.engines.arrays import constant, correlation, dot, namespace, on_host, standard_deviations
 from mvnjax.engines.types import Array, Bool, Float, Number
 from mvnjax.likelihood.conditioning import by_problem, condition
-from mvnjax.likelihood.factored import Normal, factor
+from mvnjax.likelihood.factored import Normal, factor, factor_any
+from mvnjax.likelihood.given import is_semidefinite
 from mvnjax.likelihood.t_density import log_densities
 from mvnjax.patterns.build import FLOAT64
 from mvnjax.patterns.columns import Rows
@@ -48,6 +49,7 @@ class Conditioner:
     def terms(self, mean: Array, cov: Array, x: Array, variances: bool = False) -> RowTerms:
         """`mean` is (p,), or (n, p) with one for each row."""
         sd = constant(standard_deviations(cov))
+        sd = namespace(sd).where(sd > 0, sd, 1)
         terms = self._engine.compile(_terms, ("variances",))(cov, sd, self._stack(x, mean, sd), variances=variances)
         residual, distance, logdet, *variance = map(self._by_row, terms)
         filled = namespace(self._observed, residual, x, mean).where(self._observed, x, mean + residual)
@@ -108,16 +110,18 @@ def filled_stack(
 def _terms(cov: Array, sd: Array, stack: Stack, variances: bool, mean: Array | None = None) -> Arrays:
     """The blocks and the mean are in units of `sd`."""
     xp = namespace(cov)
+    flaw = xp.where(is_semidefinite(((cov + cov.T) / 2)[None])[0], 0, np.nan).astype(sd.dtype)
+    cov = (cov + cov.T) / 2 / sd / sd[:, None]
 
     def term(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Arrays:
         given = condition(normal, block, kernels, "variances" if variances else "nothing")
-        residual = given.residual.transpose(1, 2, 0) * sd
-        logdet = given.logdet + 2 * (block.observed.T * xp.log(sd)).sum(1) + 0 * constant(normal.logdet)
+        residual = given.residual.transpose(1, 2, 0) * sd + flaw
+        logdet = given.logdet + 2 * (block.observed.T * xp.log(sd)).sum(1) + flaw
         variance = [] if given.cov is None else [xp.broadcast_to(given.cov.T * sd**2, residual.shape)]
         return residual, given.distance, xp.broadcast_to(logdet, given.distance.shape), *variance
 
     mean = xp.zeros_like(sd) if mean is None else mean
-    return stack.each(term, factor(mean[None], (cov + cov.T) / 2 / sd / sd[:, None]))
+    return stack.each(term, factor_any(mean[None], cov))
 
 
 def _deviances(means: Array, covs: Array, sd: Array, stack: Stack) -> Array:

@@ -1,5 +1,6 @@
 """How a fit ended."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, TypeGuard, cast
 
 import numpy as np
@@ -84,6 +85,13 @@ class Status(Stored, Tree, metaclass=_Enumeration):
     def __ne__(self, other: object) -> Bool[Any, "*batch"]:
         equal = self.__eq__(other)
         return equal if equal is NotImplemented else ~equal
+
+    def __getitem__(self, index: Any) -> "Status":
+        """Of some of a batch's fits."""
+        return Status(self.code[index])
+
+    def __iter__(self) -> Iterator["Status"]:
+        return map(Status, self.code)
 
     def __hash__(self) -> int:
         if np.ndim(self.code) or not on_host(self.code):

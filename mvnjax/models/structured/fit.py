@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from mvnjax.engines import xla, xla_engine
-from mvnjax.engines.arrays import choose, diagonal, dot, outer
+from mvnjax.engines.arrays import choose, dot, is_symmetric
 from mvnjax.engines.modes import in_any_mode
 from mvnjax.engines.types import Array, ArrayLike, Bool, Float, Int
 from mvnjax.errors import ValidationError
@@ -152,11 +152,6 @@ def _count_moments(mean: tuple[int, ...], cov: tuple[int, ...], n: int, p: int, 
     return 1 if is_shared else count
 
 
-def _is_symmetric(cov: Float[Array, "... p p"]) -> Bool[Array, ""]:
-    """Up to rounding. A matrix of NaN passes, and keeps the status that it has."""
-    return ~((cov - cov.mT) ** 2 > np.finfo(cov.dtype).eps * outer(diagonal(cov))).any()
-
-
 def _fit(
     solver: EM,
     parts: list[Array],
@@ -176,8 +171,7 @@ def _fit(
     problem = choose(outcome.status == Status.converged, problem, lax.stop_gradient(problem))
     found = problem.scored(theta)
     status, spread = judge(problem, theta, found, problem.hessian(theta, found), outcome.status, solver.tol)
-    is_symmetric = _is_symmetric(lax.stop_gradient(call(theta, inputs)[1]))
-    status = Status.where(is_symmetric, status, Status.invalid_input)
+    status = Status.where(is_symmetric(call(theta, inputs)[1]).all(), status, Status.invalid_input)
     converged = status == Status.converged
 
     if kind == "expected":

@@ -295,3 +295,36 @@ fits.standard_errors(), fits.little_mcar_test(), fits.impute(), fits.regress(0),
 assert "jax" not in sys.modules
 """
     assert "2 of 2 tables" in run_python("-c", source).stderr
+
+
+def test_a_ridge_is_matched_to_the_tables_by_label():
+    ridges = pd.Series({"u": 0.0, "v": 50, "w": 1})
+    for given in ridges, ridges.to_dict():
+        fits = mlest_batch(LONG, "site", ridge=given)
+        assert fits.ridge.tolist() == ridges[list(fits.labels)].tolist()
+    with pytest.raises(ValidationError, match="none for table 'w'"):
+        mlest_batch(LONG, "site", ridge=ridges[:2])
+
+
+def test_several_columns_of_labels_a_column_of_weights_and_columns_left_out():
+    frame = LONG.assign(day=pd.to_datetime(LONG.index % 2, unit="D").as_unit("ns"), w=1 + LONG.index % 3, id="text")
+    frame = frame.dropna(how="all", subset=list("abc"))
+    fits = mlest_batch(mvnjax.MVNDesign.from_datasource(frame, columns=list("abc")), ["site", "day"], weights="w")
+    assert len(fits) == 6 and fits.columns == tuple("abc") and fits.to_dict()["labels"][0][1].startswith("1970-01-0")
+    rows = frame[(frame.site == fits.labels[4][0]) & (frame.day == fits.labels[4][1])]
+    assert distance((fits.muhat[4], fits.sigmahat[4]), mlest(rows[list("abc")], weights=rows.w)) < 1e-6
+    pd.testing.assert_frame_equal(fits.impute().drop(columns=list("abc")), frame.drop(columns=list("abc")))
+    with pytest.raises(ValidationError, match="by="):
+        mlest_batch(frame.groupby("site"))
+
+
+def test_a_dict_of_tables_gives_its_keys_for_labels():
+    fits = mlest_batch({"x": STACK[0], "y": STACK[1]}, weights={"y": np.full(60, 2), "x": np.ones(60)})
+    assert fits.labels == ("x", "y") and fits.n.tolist() == [60, 120] and list(fits.impute()) == ["x", "y"]
+    assert [*fits.status] == [fits.status[1], mvnjax.Status.converged]
+
+
+def test_a_batch_of_imputed_tables_is_pooled():
+    tables = list(mvnjax.multiple_impute(STACK[0], m=4, seed=0))
+    got, want = mvnjax.pool(mlest_batch(tables).regress(0)), mvnjax.pool([mlest(x).regress(0) for x in tables])
+    pd.testing.assert_frame_equal(got.to_frame(), want.to_frame(), rtol=1e-6)

@@ -21,10 +21,14 @@ class Analyses(NamedTuple):
 
 def align(estimates: Any, variances: Any) -> Analyses:
     """In the order of the first analysis. Variances without names follow their own analysis's order."""
-    estimates = _each(estimates)
+    estimates = estimates._by_table() if isinstance(estimates, Estimates) and estimates._tables else _each(estimates)
     variances = _each(variances)
     dfs: list[Any] = []
     if isinstance(estimates, list) and estimates and all(isinstance(one, Estimates) for one in estimates):
+        if any(one._tables for one in estimates):
+            raise ValidationError(
+                "A batch's table holds all the analyses already. Give pool that one table, not a list."
+            )
         reported = [one.standard_error**2 if one._cov is None else one._cov for one in estimates]
         dfs = [one.df for one in estimates]
         if all(one._least_squares for one in estimates):

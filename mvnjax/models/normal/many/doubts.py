@@ -16,6 +16,12 @@ from mvnjax.models.normal.many.estimation import Found
 from mvnjax.models.normal.many.tables import Tables
 from mvnjax.patterns.sample import coded_categories
 
+_SENTENCES = SENTENCES | {
+    "empty_column": "A column is never observed there. Leave out that table or that column.",
+    "constant_column": "A column has only one value there. Leave out that table or that column.",
+    "invalid_input": "A cell is infinite, or a weight is negative or not finite. Correct it.",
+}
+
 
 def about_batch(tables: Tables, model: NormalModel, found: Found, of_cells: dict[int, list[str]]) -> list[MVNWarning]:
     holes = found.holes
@@ -77,11 +83,12 @@ def _why_unconverged(tables: Tables, model: NormalModel, found: Found) -> Iterat
     has_failed = np.asarray(found.status != "converged")
     yield f"The fit of {tables.some(has_failed)} did not converge, so errors and tests there are NaN."
     has_no_ridge = np.isnan(model.ridge) & (found.status == "invalid_input")
-    causes = [(np.asarray(found.status == name) & ~has_no_ridge, sentence) for name, sentence in SENTENCES.items()]
+    causes = [(np.asarray(found.status == name) & ~has_no_ridge, sentence) for name, sentence in _SENTENCES.items()]
     causes.append(
         (has_no_ridge, "No ridge could be chosen: there are too few rows to hold out, or a cell is infinite.")
     )
     for is_meant, sentence in causes:
         if (is_meant & has_failed).any():
             yield sentence if (is_meant == has_failed).all() else f"For {tables.some(is_meant)}: {sentence}"
-    yield f"Take one from the result, as in fits[{has_failed.argmax()}], to learn which columns are at fault."
+    if not found.has_estimate.all():
+        yield f"To learn which columns are at fault, take a table by its position: fits[{found.has_estimate.argmin()}]."

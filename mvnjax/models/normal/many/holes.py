@@ -15,6 +15,7 @@ class Holes(NamedTuple):
     empty_rows: Int[np.ndarray, " B"]  # those with a weight and no value
     is_unseen: Bool[np.ndarray, "B p p"]  # no row observes the pair
     is_monotone: Bool[np.ndarray, " B"]
+    is_complete: Bool[np.ndarray, " B"]
     is_dear: Bool[np.ndarray, " B"]  # a pass that takes each row by itself would be slow
 
     @classmethod
@@ -32,5 +33,6 @@ class Holes(NamedTuple):
             empty_rows=(is_counted & (cells == 0)).sum(1),
             is_unseen=together == 0,
             is_monotone=(together == np.minimum(counts[:, None], counts[..., None])).all((1, 2)),
+            is_complete=counts.min(1) == (cells > 0).sum(1),
             is_dear=((p - cells) ** 2 * (p - cells) * (cells > 0)).sum(1) > _DEAR_ROWS,
         )

@@ -14,7 +14,7 @@ from mvnjax.likelihood.student import StudentT, as_model
 from mvnjax.models.normal.many.doubts import about_batch
 from mvnjax.models.normal.many.estimation import chosen_ridges, estimate_each
 from mvnjax.models.normal.many.solution import BatchSolution
-from mvnjax.models.normal.many.tables import Tables
+from mvnjax.models.normal.many.tables import Tables, in_order_of
 from mvnjax.models.normal.options import resolve
 from mvnjax.models.normal.ridge import Ridge
 from mvnjax.solvers.interface import is_auto
@@ -25,7 +25,7 @@ def mlest_batch(
     datasets: TableLike | Sequence[TableLike],
     by: Hashable | GroupsLike | None = None,
     *,
-    weights: WeightsLike | Sequence[WeightsLike] | None = None,
+    weights: Hashable | WeightsLike | Sequence[WeightsLike] | None = None,
     ridge: Ridge | ArrayLike = 0.0,
     family: str | StudentT = "normal",
     tol: float | None = None,
@@ -40,11 +40,11 @@ def mlest_batch(
     once, with a count.
 
     Args:
-        datasets: A (B, n, p) array; a list of tables with the same columns and any numbers of rows; one table to fit
-            under each row of `weights`; or one long table to split `by`.
-        by: A column of the long table, or a label for each of its rows. The tables are in order of appearance.
-        weights: (B, n) frequencies, or a list with one array for each table. With `by`, one for each row.
-        ridge: As in `mlest`: one number, one for each table, or `auto` to choose for each.
+        datasets: A (B, n, p) array; a list or dict of tables with the same columns and any numbers of rows; one table
+            to fit under each row of `weights`; or one long table to split `by`.
+        by: A column of the long table, a list of such, or a label for each row. The tables are in order of appearance.
+        weights: (B, n) frequencies, or a list with one array for each table. With `by`, a column or one for each row.
+        ridge: As in `mlest`: one number; one for each table, in their order or by label; or `auto` to choose for each.
         family: As in `mlest`.
         tol: As in `mlest`.
         max_iter: As in `mlest`.
@@ -71,6 +71,7 @@ def mlest_batch(
     tables = Tables.of(datasets, by, weights)
     count = len(tables.labels)
     _require_memory(count, 0, tables.batch.p, solver.floats_needed(tables.batch.p, 1))
+    ridge = in_order_of(tables.labels, ridge, "ridge")
     ridges = chosen_ridges(tables, model, progress) if is_auto(ridge) else as_ridges(ridge, count)
     model = replace(model.repeated(count), ridge=np.asarray(ridges))
     found, doubts = estimate_each(tables, model, solver, where, progress)

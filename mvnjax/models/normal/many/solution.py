@@ -201,7 +201,7 @@ class BatchSolution(Stored, Reported):
         except TypeError:
             raise ValidationError(
                 f"A batch is indexed by one position, but got {position!r}. For a label, use "
-                "fits[fits.labels.index(label)]."
+                "fits[fits.labels.index(label)]. To select tables, index the figures, as in fits.muhat[fits.converged]."
             ) from None
         except IndexError:
             raise IndexError(f"There is no table {position} among {len(self):,}. Positions count from 0.") from None
@@ -242,7 +242,12 @@ class BatchSolution(Stored, Reported):
 
         found = self._of_sampling(kind, read, Regression(*(np.full(shape, np.nan) for shape in [k, (k, k), (), ()])))
         issue([MVNWarning(SHRUNK)] * self._is_shrunk)
-        return replace(roles.table(found, standardised, level), _tables=self.labels)
+        table = replace(roles.table(found, standardised, level), _tables=self.labels)
+        df = self.n - k
+        is_plain = self._model.is_least_squares and kind != "survey" and not standardised
+        if is_plain and self._found.holes.is_complete.all() and (df > 0).all():
+            return replace(table, _least_squares=(df, self.n / df))
+        return table
 
     def correlations(self, *, kind: str = "observed", level: float = 0.95) -> Estimates:
         """As `MVNSolution.correlations`, with (B, k) figures. Its `to_frame()` is long."""
@@ -277,8 +282,8 @@ class BatchSolution(Stored, Reported):
         """The tables with each hole filled by its expectation, as `MVNSolution.impute` fills them.
 
         Returns:
-            A stack, a list or the long table, as it was given; a stack for one table under many weights. A table
-            with no estimate keeps its holes.
+            A stack, a list, a dict or the long table, as it was given; a stack for one table under many weights. A
+            table with no estimate keeps its holes.
         """
         batch = self._tables.batch
         require_memory(int(batch.lengths.sum()) * batch.p, f"Filling {len(self):,} tables", "Fit fewer at a time.")
