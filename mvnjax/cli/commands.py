@@ -15,6 +15,7 @@ from mvnjax.cli.outliers import outliers
 from mvnjax.cli.output import draw, show
 from mvnjax.cli.sem import sem
 from mvnjax.data.design import MVNDesign
+from mvnjax.data.doubts import from_a_file
 from mvnjax.data.files.writer import check_target
 from mvnjax.display.plain import plain
 from mvnjax.display.progress import Progress
@@ -41,7 +42,7 @@ def run(args: Namespace) -> int:
         if args.plot.suffix.lower() not in _PICTURES:
             raise ValidationError(f"--plot writes {listed(_PICTURES)} files, but got {str(args.plot)!r}.")
         mvnjax.plot  # noqa: B018  (a missing extra is reported before the work, not after it)
-    with unwarned(MVNWarning):  # each result keeps its own
+    with unwarned(MVNWarning), from_a_file():  # each result keeps its own
         commands: dict[str, Callable[[Namespace], bool]] = {
             "fit": _fit,
             "mcar": _mcar,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvnjax.data.doubts import about_labels
 from mvnjax.data.labels import encode
 from mvnjax.engines import engine_of
 from mvnjax.engines.trees import map_arrays
@@ -37,14 +38,16 @@ def cluster_numbers(sample: Sample, labels: np.ndarray) -> tuple[np.ndarray, lis
     is_kept = sample.kept_rows("cluster=")
     is_used = is_kept & ~np.isnan(sample.require_rows("cluster=").values).all(1)
     numbers = np.zeros(len(labels), np.int32)
-    numbers[is_used] = encode(labels, "cluster", is_used)[1]
+    levels, numbers[is_used] = encode(labels, "cluster", is_used)
     classes = np.zeros(len(labels), int) if sample.row_classes is None else sample.row_classes
     count = min(len(np.unique(numbers[is_used & (classes == number)])) for number in np.unique(classes[is_used]))
     where = " of some group" * (sample.n_classes > 1)
     if count == 1:
         raise ValidationError(f"All rows{where} are in one cluster, so no error can be found. Give smaller clusters.")
     note = MVNWarning(f"The rows{where} are in only {count} clusters, so the errors are too small. Trust no test.")
-    return numbers[is_kept], [note] * (count < _FEW)
+    return numbers[is_kept], [note] * (count < _FEW) + about_labels(
+        levels.tolist(), np.bincount(numbers[is_used]), "cluster"
+    )
 
 
 def summed_scores(

@@ -10,7 +10,7 @@ import numpy as np
 from mvnjax.data.categories import is_categorical
 from mvnjax.data.checks import as_weights, check_finite, check_fittable
 from mvnjax.data.design import MVNDesign, table_of
-from mvnjax.data.doubts import doubts_about
+from mvnjax.data.doubts import about_labels, doubts_about
 from mvnjax.data.frames import Labelled, check_row_order, columns_of, is_plain_frame
 from mvnjax.display.wording import counted, named, quoted
 from mvnjax.engines import engine_of
@@ -83,7 +83,7 @@ class Sample:
         sample = cls(table, rows.columns, rows, n_classes)
         sample.row_classes = classes
         sample.is_kept = is_kept
-        sample.notes += coded_categories(rows) + doubts_about(table.values, rows.columns)
+        sample.notes += coded_categories(rows) + doubts_about(table.values, rows.columns, rows.source)
         return sample
 
     @classmethod
@@ -151,6 +151,9 @@ class Sample:
         return reduce(np.add, over_strips(lambda runs: membership[:, runs] @ ~missing[runs], *missing.shape))
 
     def check_classes(self, classes: np.ndarray) -> None:
+        """Refuse a class that lacks a column, and note a label that looks like a code."""
+        sizes = np.bincount(np.asarray(self.table.classes), minlength=len(classes))
+        self.notes += about_labels(classes.tolist(), sizes, "class")
         for label, counts in zip(classes.tolist(), self.class_counts, strict=True):
             if not counts.all():
                 raise ValidationError(

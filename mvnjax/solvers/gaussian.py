@@ -1,6 +1,10 @@
 """A normal distribution in unconstrained parameters."""
 
+from typing import Any
+from weakref import WeakValueDictionary
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -45,8 +49,23 @@ class Gaussian(Stored, eqx.Module):
     @in_any_mode()
     def cov(self) -> Float[Array, "p p"]:
         """The covariance, exactly symmetric."""
+        if id(self) in _HOLDING_ERRORS:
+            raise ValidationError(
+                "This Gaussian holds the standard error of each field, and no covariance follows from those. For the "
+                "errors of cov, apply the delta method to params_cov, or use mvnjax.standard_errors."
+            )
         lower = invert_lower(inverse_factor(self.log_diagonal, self.off_diagonal).T)
         return symmetric(dot(lower, lower.T))
+
+
+_HOLDING_ERRORS: WeakValueDictionary[int, Gaussian] = WeakValueDictionary()  # a field would change the pytree's shape
+
+
+def mark_as_errors(tree: Any) -> None:
+    """Make each `Gaussian` in a pytree of standard errors refuse to give a `cov`."""
+    for node in jax.tree.leaves(tree, lambda node: isinstance(node, Gaussian)):
+        if isinstance(node, Gaussian):
+            _HOLDING_ERRORS[id(node)] = node
 
 
 def inverse_factor(log_diagonal: Array, off_diagonal: Array) -> Float[Array, "p p"]:

@@ -75,10 +75,10 @@ def write_text(frame: pd.DataFrame, file: BinaryIO, delimiter: str, source: Sour
     """Text that was no formula in the source does not become one: it keeps its space, or gets an apostrophe."""
     guarded = []
 
-    def safe(cell: Any) -> Any:
+    def safe(cell: Any, is_new: bool = False) -> Any:
         if not (isinstance(cell, str) and _FORMULA.match(cell)) or _ANY.is_number(cell):
             return cell
-        if isinstance(source, TextSource):
+        if isinstance(source, TextSource) and not is_new:
             return f" {cell}" if cell in source.padded_cells else cell
         guarded.append(cell)
         return f"'{cell}"
@@ -87,7 +87,9 @@ def write_text(frame: pd.DataFrame, file: BinaryIO, delimiter: str, source: Sour
     made_safe = [
         c if c.dtype.kind != "O" else pd.Series(np.fromiter(map(safe, c), object), dtype=object) for c in columns
     ]
-    frame = pd.concat(made_safe, axis=1).set_axis(list(map(safe, frame.columns)), axis=1)
+    frame = pd.concat(made_safe, axis=1).set_axis(
+        [safe(name, name not in source.names) for name in frame.columns], axis=1
+    )
     # Python quotes a carriage return only if lines end with one.
     texts = (cell for column in (frame.columns, *made_safe) if column.dtype.kind == "O" for cell in column)
     ending = "\r\n" if any(isinstance(cell, str) and "\r" in cell for cell in texts) else None

@@ -150,7 +150,7 @@ class Footer:
 
 
 def _sums(tally: Tally) -> tuple[float, ...]:
-    extremes = min(tally.least, *tally.codes, np.inf), max(tally.most, *tally.codes, -np.inf)
+    extremes = min(tally.ends.least, *tally.ends.codes, np.inf), max(tally.ends.most, *tally.ends.codes, -np.inf)
     return tally.anchor, tally.numbers, tally.total, tally.squares, *extremes
 
 

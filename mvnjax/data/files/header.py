@@ -10,7 +10,7 @@ import numpy as np
 from mvnjax.data.files.cells import Vocabulary, tidy, to_number, without_unit
 from mvnjax.data.files.labels import is_numbered_like, is_odd
 from mvnjax.data.files.source import ReadOptions, option
-from mvnjax.display.wording import counted
+from mvnjax.display.wording import counted, listed
 from mvnjax.errors import ValidationError
 
 
@@ -65,6 +65,10 @@ def _is_empty(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
+def _are_import_ids(record: Record) -> bool:
+    return not record.is_blank and all(_is_empty(cell) or "ImportId" in str(cell) for cell in record.cells)
+
+
 def _find(records: Sequence[Record], vocabulary: Vocabulary, header_line: int | None) -> Header:
     width = usual_width([record for record in records if record.line >= (header_line or 0)] or records)
     kinds = np.zeros((len(records), width), int)  # 1 for a number, −1 for a word
@@ -85,7 +89,11 @@ def _find(records: Sequence[Record], vocabulary: Vocabulary, header_line: int | 
     like_header = fits & (words > numbers) & (2 * words >= numeric.sum())
     like_data = np.array([len(record.cells) >= width for record in records]) & (numbers > 0) & (words == 0)
     solid = like_data & (2 * numbers > numeric.sum())
-    if header_line is None:
+    at: int | None
+    if header_line is None and (ids := next((i for i, one in enumerate(records[:4]) if _are_import_ids(one)), 0)):
+        at = max(ids - 2, 0)  # a survey's export has names, then questions, then these
+        header_line = records[at].line
+    elif header_line is None:
         at = _guess(_Top(records, kinds, numeric), like_header[: (solid if solid.any() else like_data).argmax()])
     elif header_line == 0:
         at = None
@@ -198,7 +206,9 @@ def _guess(top: _Top, like_header: np.ndarray) -> int | None:
         adjacent = is_next_line and len(above.cells) == len(header.cells)
         as_full = abs(kinds[at - 1]).sum() >= max(2, abs(kinds[at]).sum() - 1)
         if at and adjacent and like_header[at - 1] and as_full:
-            raise ValidationError(f"Lines {above.line} and {header.line} both look like the header. {settle}")
+            first = next((i for i in range(at - 1, 0, -1) if not like_header[i - 1]), 0)
+            lines = listed(str(record.line) for record in records[first : at + 1])
+            raise ValidationError(f"Lines {lines} {'all' if at - first > 1 else 'both'} look like the header. {settle}")
         if top.is_respondent(at):
             raise ValidationError(f"Line {header.line} may be the header, or a row with words for numbers. {settle}")
         if at + 1 == len(records) or not top.may_name_columns(at + 1, is_first=False):

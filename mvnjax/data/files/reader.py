@@ -5,13 +5,14 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mvnjax.data.doubts import are_codes
+from mvnjax.data.doubts import MATRIX, are_codes, holds_a_matrix, may_hold_a_matrix
 from mvnjax.data.files.cells import Parsed, Vocabulary, find_decimal
 from mvnjax.data.files.containers import SHEETS, plain_file
 from mvnjax.data.files.footer import MOST_ROWS, Footer
@@ -23,11 +24,17 @@ from mvnjax.data.files.statistical import STATISTICAL, StatisticalSource
 from mvnjax.data.files.tally import Tally
 from mvnjax.data.files.text import TextSource
 from mvnjax.data.frames import Labelled, as_rows, choose_columns
-from mvnjax.display.wording import counted, named
+from mvnjax.display.wording import counted, listed, named
 from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.system.threads import threaded_map
 
 PARQUET = (".parquet", ".pq")
+_MOST_NAMED = 5  # rows
+_LEADING = 3  # columns, among which the dates stand
+_DATE = re.compile(  # 2021-03-01, 1.3.2021, 2021-03, 2021Q1, 1 Mar 2021 or Mar 2021
+    r"\s*(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|(19|20)\d\d[- ]?[-/QMW]\d\d?\b"
+    r"|(\d\d?[- ]?)?[A-Za-z]{3,9}\.?[- ](\d\d?, )?(19|20)\d\d)"
+)
 _WORTH_THREADS = 200_000  # rows
 _BY_SUFFIX: dict[str, Callable[..., Source]] = {
     **dict.fromkeys(SHEETS, SheetSource),
@@ -124,6 +131,7 @@ class TableFile:
         self.n = 0
         notes = []
         open_columns = []
+        undated: list[str] = []
         for frame, is_last in self._pieces(bounded):
             parsed, end = self._parse(frame, is_last)
             if end < len(frame):
@@ -131,6 +139,8 @@ class TableFile:
             if self.n == 0:
                 open_columns = [j for j in self._candidates if self._chosen or not self.tallies[j].is_text]
                 notes += self._about_first_row(frame.iloc[:end], [parsed[j].values[:end] for j in open_columns])
+                notes += self._about_unread_matrix(frame.iloc[:end]) if is_last else []
+            undated += self._undated_rows(frame.iloc[:end]) if len(undated) < _MOST_NAMED else []
             if end > 0:
                 yield self._chunk(
                     frame.iloc[:end], {j: column.part(0, end) for j, column in parsed.items()}, open_columns
@@ -140,6 +150,12 @@ class TableFile:
             raise ValidationError("The file has no rows of data.")
         if (row := next(iter(self.source.ragged), self.n)) < self.n:
             raise ValidationError(self.source.ragged[row])
+        if undated:
+            notes = [note for note in notes if "looks like codes" not in note]
+            notes.append(
+                f"Found a word where the other rows have a date: {listed(undated, _MOST_NAMED)}. Such a row is "
+                "fitted like the others. If it is no data, remove it."
+            )
         notes += self._choose_positions(open_columns)
         self.notes = [MVNWarning(text) for text in self.source.notes + notes]
 
@@ -229,7 +245,7 @@ class TableFile:
         if not self._chosen and (labels := [j + 1 for j in self.source.row_names if j not in self.label_positions]):
             notes.append(f"Left out the row names in {named(labels)}.")
         for j in self.positions:
-            doubts = self.tallies[j].doubts(self.names[j])
+            doubts = self.tallies[j].doubts(self.names[j], self.source.decimal)
             doubts = [self.source.remarks[j]] if j in self.source.remarks else doubts
             notes += [doubt.replace(LEAVE_OUT, self.alternative(self.names[j])) for doubt in doubts]
         return notes
@@ -261,7 +277,9 @@ class TableFile:
             return
         row, word = tally.first_word
         remedy = f"If it marks a missing cell, give it to {option('na')}. Otherwise correct it"
-        if isinstance(word, str) and self.vocabulary.is_number(word):
+        if re.fullmatch(r"\s*\d\d?([,;] ?\d\d?){2,}\s*", str(word)):
+            remedy = "It looks like a list of ticked boxes. Give each box a column of its own"
+        elif isinstance(word, str) and self.vocabulary.is_number(word):
             remedy = f"The decimal mark is taken to be {self.source.decimal!r}. Set it with {option('decimal')}"
         elif re.fullmatch(r"\s*[<>≤≥]=?[\s\d.,eE+%-]+|\s*<?\s*(b?lo[dq]|bdl|bql|[lu]loq)\s*", str(word), re.I):
             remedy = (
@@ -293,6 +311,28 @@ class TableFile:
             return []
         return [f"The row {label[:40]!r} on {self.source.where(0)} looks like codes. If it is no data, remove it."]
 
+    def _undated_rows(self, frame: pd.DataFrame) -> list[str]:
+        """The word and the place of each, by the first column that holds dates."""
+        for j in frame.columns[:_LEADING]:
+            cells = frame[j]
+            if cells.dtype.kind != "O" or sum(map(_is_date, cells.iloc[:50])) < 0.6 * min(len(cells), 50):
+                continue
+            has_digit = cells.astype(str).str.contains(r"\d", na=True).to_numpy(bool)
+            rows = [
+                row for row in np.flatnonzero(~has_digit)[:100].tolist() if self.vocabulary.is_word(cells.iloc[row])
+            ]
+            return [f"{str(cells.iloc[row])[:40]!r} on {self.source.where(self.n + row)}" for row in rows]
+        return []
+
+    def _about_unread_matrix(self, frame: pd.DataFrame) -> list[str]:
+        """A matrix of which only some columns were asked for. One that is read whole is found with the other doubts."""
+        if len(self.tallies) + len(self.source.row_names) == frame.shape[1] or not may_hold_a_matrix(*frame.shape):
+            return []
+        columns = {j: self.vocabulary.parse(frame[j], self.source.decimal or ".").values for j in frame}
+        numbers = {j: column for j, column in columns.items() if not np.isnan(column).all()}
+        is_cut = not numbers.keys() <= self.tallies.keys()
+        return [MATRIX] * (is_cut and holds_a_matrix(np.transpose(list(numbers.values()))))
+
     def _about_footer(self, frame: pd.DataFrame, end: int) -> str:
         if self.options.rows is not None:
             return f"Left out {counted(len(frame) - end, 'row')} below the first {self.options.rows:,}."
@@ -303,6 +343,10 @@ class TableFile:
             f"{f' ({shown})' * bool(shown)}: a total, mean or other summary of the rows above, or a note. "
             f"If they are data, give {option('rows', self.n + len(frame))}."
         )
+
+
+def _is_date(cell: Any) -> bool:
+    return bool(_DATE.match(cell)) if isinstance(cell, str) else isinstance(cell, date)
 
 
 def joined(frames: list[Any]) -> pd.DataFrame:

@@ -1,25 +1,21 @@
 """What a column has held so far, and the doubts that it raises."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mvnjax.data.codes import Extremes
 from mvnjax.data.files.cells import PLAIN, Parsed
 from mvnjax.data.files.source import LEAVE_OUT, option
 from mvnjax.display.wording import named
 from mvnjax.system.threads import strips
 
-_TYPED = r"-?(9+[6-9]|9+\.9+|[78]{2,})|-[1-9]|-9+0+|9"  # what people type for a missing answer
-_FILLED = (  # what instruments and formats store there: the ends of integer and float types, and huge round numbers
-    r"-3276[6-8]|32767|6553[45]|-214748364[78]|2147483647|4294967295"
-    r"|-?(1|9|9\.9\d*|3\.40\d*|1\.7\d*|9\.22337\d*)e\+(1[5-9]|[2-9]\d|\d{3})"
-)
-_CODE = re.compile(f"{_TYPED}|{_FILLED}")
-_MOST_CODES = 50
+_GLANCE = 500  # cells of each piece
+_FEW_NUMBERS = 120
+_MOST_BOXES = 20
 _LONGEST_NUMBER = 1e15  # a float keeps no more digits
 
 
@@ -35,9 +31,8 @@ class Tally:
     anchor: float = 0.0  # the first number; the sums are around it
     total: float = 0.0
     squares: float = 0.0
-    codes: Counter[float] = field(default_factory=Counter)  # extremes that look like codes
-    least: float = np.inf  # of the other numbers
-    most: float = -np.inf
+    ends: Extremes = field(default_factory=Extremes)
+    distinct_numbers: set[float] | None = field(default_factory=set)  # while they are few
     brackets: int = 0  # numbers in brackets
     first_bracket: Any = None  # its row and itself
     has_minus: bool = False
@@ -84,7 +79,7 @@ class Tally:
         if not self.brackets:
             return False
         below, above = self.around_zero
-        span = max([self.most, *self.codes]) - min([self.least, *self.codes])
+        span = max([self.ends.most, *self.ends.codes]) - min([self.ends.least, *self.ends.codes])
         is_alternating = len(self.bracket_rows) == 1 and self.brackets >= max(3, self.numbers // 2)
         is_heading = self.brackets == 1 and self.first_bracket[0] == 0
         return self.has_minus or is_alternating or is_heading or not above - below < span / 4
@@ -92,16 +87,10 @@ class Tally:
     def _add_numbers(self, numbers: np.ndarray) -> None:
         if not len(numbers):
             return
-        rest = numbers
-        while len(rest):
-            least = float(rest.min())
-            most = float(rest.max())
-            codes = {edge for edge in (least, most) if _CODE.fullmatch(f"{edge:.12g}")}
-            if not codes or len(self.codes) > _MOST_CODES:
-                self.least, self.most = min(self.least, least), max(self.most, most)
-                break
-            self.codes.update({code: int(np.count_nonzero(rest == code)) for code in codes})
-            rest = rest[~np.isin(rest, list(codes))]
+        self.ends.add(numbers)
+        if self.distinct_numbers is not None:
+            self.distinct_numbers |= set(np.unique(numbers[:_GLANCE]).tolist())
+            self.distinct_numbers = self.distinct_numbers if len(self.distinct_numbers) <= _FEW_NUMBERS else None
         self.anchor = self.anchor if self.numbers else float(numbers[0])
         numbers -= self.anchor
         self.numbers, self.total = self.numbers + len(numbers), self.total + numbers.sum()
@@ -122,18 +111,20 @@ class Tally:
         cells = sorted(cell for unit, cell in self.units.items() if unit != PLAIN or "{}%" in self.units)
         return cells[:2] if len(cells) > 1 else []
 
-    def doubts(self, name: Any) -> list[str]:
+    def doubts(self, name: Any, decimal: str | None) -> list[str]:
         column = named([name])
         found = []
-        if codes := ",".join(f"{code:.12g}" for code in sorted(self.codes) if self._is_far(code)):
+        if codes := self.ends.far_codes():
             found.append(
                 f"Found {codes} far from the rest of {column}. If it means missing, give {option('na', codes)}."
             )
         doubt = None
         if self.numbers > 3 and self.counting_from is not None:
             doubt = "count up by one, like a row number or ID"
-        elif self.least > _LONGEST_NUMBER:
+        elif self.ends.least > _LONGEST_NUMBER:
             doubt = "have more digits than a measurement, like an ID"
+        elif decimal == "," and self.may_be_ticked_boxes:
+            doubt = "may be lists of ticked boxes, such as 1,3, which were read as decimals"
         if re.search(r"(?<![a-z])(date|datum)(?![a-z])", str(name).lower()):
             doubt = "may be dates that a spreadsheet saved as numbers"
         if doubt:
@@ -141,10 +132,16 @@ class Tally:
             found.append(f"The values of {column} {doubt}. {remedy}")
         return found
 
-    def _is_far(self, code: float) -> bool:
-        gap = max(self.least - code, code - self.most)
-        span = self.most - self.least
-        if abs(code) < 9:  # a real scale often ends here
-            return 0 < span < gap and self.numbers > 10
-        enough = span > 0 and self.numbers > 4
-        return enough and (gap > span * (0.5 if self.codes[code] > 2 else 1) or code < 0 <= self.least and code <= -77)
+    @property
+    def may_be_ticked_boxes(self) -> bool:
+        """Whether, read with a decimal comma, every number is one small whole number or a rising pair, as 1,3 is."""
+        cells = [
+            [int(part) for part in f"{number:.6f}".rstrip("0").split(".") if part]
+            for number in self.distinct_numbers or ()
+        ]
+        pairs = [cell for cell in cells if len(cell) == 2]
+        boxes = [cell[0] for cell in cells if len(cell) == 1]
+        are_halves = all(second in (5, 25, 75) for _, second in pairs)
+        if len(boxes) < 2 or are_halves or min(boxes) < 1 or max(boxes) > _MOST_BOXES:
+            return False
+        return all(0 < first < second <= max(9, max(boxes) + 3) for first, second in pairs)

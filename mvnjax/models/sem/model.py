@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mvnjax.engines.arrays import lifted
 from mvnjax.engines.types import Array, Number
 from mvnjax.likelihood.normal import NormalModel, NormalProblem, Point
 from mvnjax.models.sem.form import Changes, PathForm
@@ -62,7 +63,7 @@ class PathProblem(GroupProblem):
     def written_out(self, derivatives: Changes) -> Implied:
         return self.rescaled(derivatives.written_out())
 
-    def scoring(self, derivatives: Changes, point: Point) -> tuple[Array, Array]:
+    def scoring(self, derivatives: Changes, point: Point, share: Array) -> tuple[Array, Array]:
         u, w, t = derivatives
         whiten = (point.whiten / self.columns.scale[..., None, :]).mT
         u = u @ whiten
@@ -70,7 +71,11 @@ class PathProblem(GroupProblem):
         gradient = ((t[..., None] * point.shift + w @ point.excess) * u).sum(-1)
         crossed = u @ w.mT
         with_means = np.concatenate([w, t[..., None]], -1)
-        return gradient, (u @ u.mT) * (with_means @ with_means.mT) + crossed * crossed.mT
+        fisher = (u @ u.mT) * (with_means @ with_means.mT) + crossed * crossed.mT
+        return lifted(share) * gradient, lifted(share, 2) * fisher
+
+    def product(self, left: Array, right: Array) -> Array:
+        return left @ right.mT
 
     def total_gradient(self, gradients: Array) -> Array:
         return np.sum([part @ weights for part, weights in zip(gradients, self.model.form.weights, strict=True)], 0)

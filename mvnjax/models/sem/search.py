@@ -13,11 +13,12 @@ from mvnjax.engines.arrays import outer
 from mvnjax.errors import ValidationError
 from mvnjax.likelihood.status import Status, status_name
 from mvnjax.models.sem.coordinates import Coordinates
-from mvnjax.models.sem.free import FreeFit, starting_moments
+from mvnjax.models.sem.free import FreeFit, fit_free, starting_moments
 from mvnjax.models.sem.model import PathProblem
 from mvnjax.models.sem.start import starting_point
 from mvnjax.models.sem.study import Study
 from mvnjax.models.sem.table import ParameterTable
+from mvnjax.models.structured.form import Implied
 from mvnjax.models.structured.problem import Theta
 from mvnjax.models.structured.verdict import judge
 from mvnjax.solvers.driver import climb
@@ -50,8 +51,10 @@ def search(
     moments = starting_moments(study, free)
     shorter = EM(solver.tol, min(solver.max_iter, _LATER_STEPS))
 
-    def climbed(attempt: int) -> _End:
-        start = starting_point(table, moments, study.center, attempt)
+    def climbed(attempt: int, starts: np.ndarray | None = None) -> _End:
+        start = starting_point(
+            table if starts is None else table._replace(starts=starts), moments, study.center, attempt
+        )
         problem = study.problem(start.form(table))
         found = climb(NUMPY, problem, shorter if attempt else solver, progress, Theta(0 * start.origin))
         return _End(table, start, problem, found, solver.tol)
@@ -61,10 +64,17 @@ def search(
         table = table.fixing(is_unseen, best.theta)  # a value that keeps the covariance positive definite
         best = climbed(0)
     spare = study.n_moments - len(table.leading)
-    misfit = 2 * (free.loglik - best.loglik) - spare
-    is_poor = misfit > _POOR**2 * study.sample.n * spare / len(study.groups) + _SAME
     has_choice = spare >= 0 and table.is_free[:, table.cells(table.terms).is_path].any()  # starts differ in their paths
-    if has_choice and (is_poor or not best.is_proper or not best.has_converged):
+    if not has_choice:
+        return table, best.start, best.summit
+    share = spare / len(study.groups)
+    sizes = np.array([group.weight for group in study.groups])
+    is_poor = 2 * _shortfalls(best, free) - share > _POOR**2 * sizes * share + _SAME
+    if is_poor.any() or not best.is_proper or not best.has_converged:
+        if len(study.groups) > 1 and table.weights.any(1).sum(0).max() == 1:
+            found = climbed(0, _each_group_by_itself(study, table, solver, progress))
+            best = found if found.has_converged or not best.has_converged else best
+            return table, best.start, best.summit
         for attempt in range(1, _STARTS):
             with suppress(ValidationError):  # its paths happen to give no covariance
                 found = climbed(attempt)
@@ -73,6 +83,29 @@ def search(
                     break
                 best = found if found.is_better_than(best) else best
     return table, best.start, best.summit
+
+
+def _shortfalls(end: "_End", free: FreeFit) -> np.ndarray:
+    """How far each group's log likelihood lies below that of its free model; NaN if some free model has no maximum."""
+    problem = end.problem
+    if problem.n_groups == 1 or np.isnan(free.loglik):
+        return np.array([free.loglik - end.loglik])
+    pairs = problem.standardised_moments(Implied(free.mean, free.cov)), problem.moments(end.found.parameters.vector)
+    logliks = [
+        [group.evaluate(mean[None], cov).loglik for group, mean, cov in zip(problem.groups, *moments, strict=True)]
+        for moments in pairs
+    ]
+    return np.array(logliks[0]) - np.array(logliks[1])
+
+
+def _each_group_by_itself(study: Study, table: ParameterTable, solver: EM, progress: Progress) -> np.ndarray:
+    """(G, terms): where each group's own search ends. Groups that share no parameter each have their own best start."""
+    values = []
+    for number in range(len(study.groups)):
+        alone = study.of_group(number)
+        own, coordinates, summit = search(alone, table.of_group(number), fit_free(alone, progress), solver, progress)
+        values.append((own.fixed + own.weights @ coordinates.thetas(own, summit.phi[None])[0])[0])
+    return np.where(np.isfinite(values), values, table.starts)
 
 
 @dataclass

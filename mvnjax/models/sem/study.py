@@ -8,6 +8,7 @@ import numpy as np
 
 from mvnjax.data.checks import check_fittable
 from mvnjax.data.design import MVNDesign, table_of
+from mvnjax.data.doubts import about_labels
 from mvnjax.data.frames import collected, column_labels
 from mvnjax.data.labels import given_or_named, in_order_of_appearance
 from mvnjax.display.wording import counted, listed, named, quoted
@@ -43,6 +44,7 @@ class Study:
         weights = None if weights is None else given_or_named(data, weights, n, "weights")
         sample = Sample.of_rows(rows, weights, classes, len(levels) or 1)
         sample.table = sample.table._replace(offset=-np.nanmean(sample.table.values, 0))
+        sample.notes += [] if classes is None else about_labels(levels, np.bincount(classes), "group")
         if cluster is None:
             return cls(sample, levels)
         clusters, notes = cluster_numbers(sample, given_or_named(data, cluster, n, "cluster"))
@@ -93,6 +95,11 @@ class Study:
         table = self.sample.table
         classes = np.zeros(len(table.values)) if table.classes is None else table.classes
         return [classes == number for number in range(self.sample.n_classes)]
+
+    def of_group(self, number: int) -> "Study":
+        """One group's rows, around the same center."""
+        table = self.sample.table.select(self.members()[number])._replace(classes=None)
+        return Study(Sample(table, self.sample.columns, None))
 
     def where(self, group: int) -> str:
         """The end of a phrase that is about one group."""

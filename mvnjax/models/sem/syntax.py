@@ -12,6 +12,8 @@ from mvnjax.models.sem.expressions import Expression, evaluate, labels_in, read_
 from mvnjax.models.sem.tokens import Statement, mistake, statements
 
 MOST_TERMS = 2500
+_MOST_WRITTEN = 40 * MOST_TERMS  # terms and their modifiers, with all repeats
+_MOST_MODIFIERS = 100  # of one term
 _LACKING = {
     "efa": "Exploratory blocks (efa) are not supported. Use mlest_factors.",
     "equal": "equal() is not supported. Give both parameters one label, as in a*x1 + a*x2.",
@@ -56,6 +58,7 @@ def parse(text: str) -> Syntax:
     terms: dict[tuple[str, ...], Term] = {}
     definitions: dict[str, tuple[Expression, int]] = {}
     constraints = []
+    written = 0
     for statement in statements(text):
         if statement.has_sign(":="):
             name = statement.take_name()
@@ -70,6 +73,9 @@ def parse(text: str) -> Syntax:
         else:
             for term in _terms(statement):
                 _add(terms, term)
+                written += 1 + sum(map(len, term.modifiers))
+                if written > _MOST_WRITTEN:
+                    raise mistake(term.line, "The model repeats its terms too often. Write each one once.")
         statement.check_end("'+'")
     if not terms:
         raise ValidationError("The model has no parameter. Write a line such as 'f =~ a + b + c' or 'y ~ x'.")
@@ -169,6 +175,10 @@ def _add(terms: dict[tuple[str, ...], Term], term: Term) -> None:
         if earlier.operator != term.operator:
             raise mistake(term.line, f"{term.name} is the same path as {earlier.name}. Remove one.")
         term = earlier._replace(modifiers=earlier.modifiers + term.modifiers)
+    if len(term.modifiers) > _MOST_MODIFIERS:
+        raise mistake(
+            term.line, f"{term.name} has over {_MOST_MODIFIERS} modifiers. Write it once, with those it needs."
+        )
     terms[term.cell] = term
     if len(terms) > MOST_TERMS:
         raise mistake(term.line, f"A model may have {MOST_TERMS:,} terms, and this one has more. Fit it in parts.")

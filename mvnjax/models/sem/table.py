@@ -76,6 +76,13 @@ class ParameterTable(NamedTuple):
             fixed=fixed, weights=self.weights[..., ~is_lost], leading=self.leading[~is_lost], starts=starts
         )
 
+    def of_group(self, number: int) -> "ParameterTable":
+        """For fitting a group that shares no parameter. It has no labels."""
+        is_own = self.weights[number].any(0)
+        fixed, weights, starts = (part[[number]] for part in (self.fixed, self.weights, self.starts))
+        leading = self.leading[is_own] - number * len(self.terms)
+        return ParameterTable(self.roles, self.terms, fixed, weights[..., is_own], leading, starts, {}, {})
+
     def form(self) -> PathForm:
         return PathForm.of(len(self.roles.columns), self.cells(self.terms), self.fixed, self.weights)
 

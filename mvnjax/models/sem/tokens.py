@@ -9,7 +9,7 @@ from mvnjax.errors import ValidationError
 _MOST_CHARACTERS = 500_000
 _TOKEN = re.compile(
     r"""(?P<space>[^\S\n]+|\ufeff|[#!](?!=)[^\n]*|\#[^\n]*)
-    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.]))
+    |(?P<number>(?>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)(?![\w.]))
     |(?P<name>(?:[^\W\d]|\.)[\w.]*)
     |`(?P<quoted>[^`\n]+)`
     |(?P<string>"[^"\n]+"|'[^'\n]+')
@@ -125,8 +125,8 @@ def _tokens(text: str) -> Iterator[Token]:
         if kind == "other":
             raise mistake(
                 line,
-                f"Cannot read {word!r}. The operators are =~, ~, ~~, := and ==, and a name with other signs than "
-                "letters, digits, _ and . goes in backticks, as in `item 1`.",
+                f"Cannot read {word[:40]!r}. The operators are =~, ~, ~~, := and ==, and a name with other signs "
+                "than letters, digits, _ and . goes in backticks, as in `item 1`.",
             )
         if kind == "sign" and word in _LACKING:
             raise mistake(line, _LACKING[previous if word == ":" and previous in ("level", "group") else word])

@@ -22,13 +22,14 @@ from mvnjax.inference.clusters import by_cluster, kind_of_error
 from mvnjax.inference.spread import Spread
 from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.status import Status
-from mvnjax.models.structured.function import Call, FunctionForm, Skeleton, is_input, is_parameter
-from mvnjax.models.structured.model import StructuredModel
+from mvnjax.models.structured.function import Call, FunctionForm, Parameters, Skeleton, is_input, is_key
+from mvnjax.models.structured.model import StructuredModel, floats_per_group
 from mvnjax.models.structured.problem import Theta
 from mvnjax.models.structured.verdict import judge
 from mvnjax.patterns.build import Reading, build_blocks
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.solvers.em import EM
+from mvnjax.solvers.gaussian import mark_as_errors
 from mvnjax.stored.state import public
 from mvnjax.system.memory import require_memory
 
@@ -41,9 +42,10 @@ class ModelFit(Fits):
 
     Attributes:
         params: The estimate, a pytree like `start`.
-        errors: The standard error of each leaf, likewise; NaN unless the fit converged. A property that a module
-            computes from its leaves, such as a `Gaussian`'s `cov`, means nothing here: use `params_cov`.
-        params_cov: (q, q): the covariance of the estimates, in the order of `jax.flatten_util.ravel_pytree`.
+        errors: The standard error of each leaf, likewise; NaN unless the fit converged. A leaf that was held is
+            as it was given. A property that a module computes from its leaves means nothing here, and a `Gaussian`
+            refuses to give its `cov`: use `params_cov`.
+        params_cov: (q, q): the covariance of the estimates, in the order of their leaves, each by rows.
         loglik: The log likelihood, without the 2π term.
         n_iter: The solver's iterations.
         converged: Whether the estimate is within the tolerance of a strict maximum.
@@ -57,6 +59,12 @@ class ModelFit(Fits):
     n_iter: Int[Array, "*B"]
     converged: Bool[Array, "*B"]
     status: Status
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "errors":  # each transformation builds the pytree anew, so a mark made once would be lost
+            mark_as_errors(value)
+        return value
 
 
 @in_any_mode()
@@ -83,7 +91,7 @@ def fit_model(
             (n, p, p) or a `LowRank`. With `groups` the first axis is that of the groups. Reuse the function: each new
             one compiles again.
         start: Any pytree of parameters, such as a dict or an Equinox module. The covariance must be positive definite
-            there. Each number in it is estimated.
+            there. Each number in it is estimated, except for random keys and the whole numbers of an Equinox module.
         x: An (n, p) array with NaN for missing cells.
         args: Any pytree, which is passed on. It must be finite, also where a cell is missing.
         weights: (n,) frequencies.
@@ -109,13 +117,13 @@ def fit_model(
     if isinstance(x, PatternBlocks):
         raise ValidationError("fit_model needs the (n, p) array itself, and not blocks from prepare.")
     table, observed, dtype = as_table(x, weights, groups, mask)
-    parameters, parts = Skeleton.of(start, is_parameter)
+    parameters, parts, held = Parameters.of(start)
     parts = [as_floats(part, dtype) for part in parts]
     if not sum(part.size for part in parts):
         raise ValidationError("start holds no parameter. Give a pytree of numbers, such as {'mean': jnp.zeros(3)}.")
-    inputs, arrays = Skeleton.of((moments, args), is_input)
-    arrays = [as_array(array) for array in arrays]
-    call = Call(parameters, tuple(part.shape for part in parts), inputs)
+    inputs, given = Skeleton.of((moments, args), is_input)
+    arrays = tuple([part if is_key(part) else as_array(part) for part in kind] for kind in (held, given))
+    call = Call(parameters, inputs)
 
     q = sum(part.size for part in parts)
     mean, cov = _implied.eval_shape(call, jax.ShapeDtypeStruct((q,), dtype), arrays)
@@ -124,17 +132,20 @@ def fit_model(
     is_by_row = groups is None and count > 1
     if jax.default_backend() == "cpu":
         job = f"The derivatives of these moments in {q:,} parameters"
-        require_memory(q * (2 * (mean.size + cov.size) + 6 * q), job, "Use fewer, or train through log_prob.")
+        of_groups = 0 if is_by_row else count * floats_per_group(p, q)
+        require_memory(
+            q * (2 * (mean.size + cov.size) + 6 * q) + of_groups, job, "Use fewer, or train through log_prob."
+        )
     reading = Reading(needs_rows=is_by_row or kind in WEIGHT_POWERS, by_pattern=not is_by_row)
     blocks = build_blocks(xla_engine(), table, reading, 1 if is_by_row else count, observed=observed, dtype=dtype)
     clustered = None if cluster is None else Clustered.of(x, weights, groups, mask, cluster)
     run = xla.compile(_fit, ("call", "kind", "is_by_row"))
     theta, errors, *others = run(solver, parts, arrays, blocks, clustered, call=call, kind=kind, is_by_row=is_by_row)
-    return ModelFit(parameters.filled(theta), parameters.filled(errors), *others)
+    return ModelFit(parameters.filled(theta, held), parameters.filled(errors, held), *others)
 
 
 @partial(jax.jit, static_argnums=0)
-def _implied(call: Call, theta: Array, inputs: list[Array]) -> tuple[Array, Array]:
+def _implied(call: Call, theta: Array, inputs: Any) -> tuple[Array, Array]:
     return call(theta, inputs)
 
 
@@ -155,7 +166,7 @@ def _count_moments(mean: tuple[int, ...], cov: tuple[int, ...], n: int, p: int, 
 def _fit(
     solver: EM,
     parts: list[Array],
-    inputs: list[Array],
+    inputs: Any,
     blocks: PatternBlocks,
     clustered: Clustered | None,
     call: Call,
@@ -163,7 +174,8 @@ def _fit(
     is_by_row: bool,
 ) -> tuple[Any, ...]:
     start = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
-    model = StructuredModel(FunctionForm.of(call, start, inputs), len(start), is_by_row, kind in WEIGHT_POWERS)
+    form = FunctionForm.of(call, start, inputs)
+    model = StructuredModel(form, len(start), is_by_row, kind in WEIGHT_POWERS)
     outcome = maximise(solver, model, blocks, Theta(start))
     theta = outcome.parameters.vector
     problem = model.problem(blocks)
@@ -171,7 +183,7 @@ def _fit(
     problem = choose(outcome.status == Status.converged, problem, lax.stop_gradient(problem))
     found = problem.scored(theta)
     status, spread = judge(problem, theta, found, problem.hessian(theta, found), outcome.status, solver.tol)
-    status = Status.where(is_symmetric(call(theta, inputs)[1]).all(), status, Status.invalid_input)
+    status = Status.where(is_symmetric(form.as_given(theta)[1]).all(), status, Status.invalid_input)
     converged = status == Status.converged
 
     if kind == "expected":
@@ -186,4 +198,4 @@ def _fit(
         spread = spread.sandwich(problem.information(theta, kind))
     theta, loglik = choose(converged, (theta, outcome.loglik), lax.stop_gradient((theta, outcome.loglik)))
     errors, cov = (jnp.where(converged, part, np.nan) for part in (spread.errors(), spread.matrix()))
-    return call.split(theta), call.split(errors), cov, loglik, outcome.n_iter, converged, status
+    return call.parameters.split(theta), call.parameters.split(errors), cov, loglik, outcome.n_iter, converged, status

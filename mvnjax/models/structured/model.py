@@ -65,11 +65,11 @@ class GroupProblem(StructuredProblem):
         """The moments, and their derivatives in the form that `scoring` reads."""
         return self.moments(theta), self.jacobian(theta)
 
-    def scoring(self, derivatives: Any, point: Point) -> tuple[Array, Array]:
-        """One group's gradient and Fisher's matrix, per row."""
+    def scoring(self, derivatives: Any, point: Point, share: Array) -> tuple[Array, Any]:
+        """One group's gradient and Fisher's matrix, per row of the whole table."""
         moves = in_free_coordinates(derivatives, point.whiten)
         slope = in_free_coordinates(Implied(point.shift, point.excess[..., None, :, :]))[..., 0, :]
-        return matvec(moves, slope), dot(moves, moves.mT)
+        return lifted(share) * matvec(moves, slope), self.product(lifted(share, 2) * moves, moves)
 
     def written_out(self, derivatives: Any) -> Implied:
         """One group's derivatives as a standardised Jacobian."""
@@ -79,9 +79,16 @@ class GroupProblem(StructuredProblem):
         """From those of the groups."""
         return gradients.sum(0)
 
-    def total_matrix(self, matrices: Array) -> Array:
-        """Likewise, for an information."""
-        return matrices.sum(0)
+    def product(self, left: Float[Array, "*B q k"], right: Float[Array, "*B q k"]) -> Any:
+        """One group's matrix left · rightᵀ. It stays in factors, since with many groups q is far above k."""
+        return left, right
+
+    def total_matrix(self, matrices: Any) -> Array:
+        """From the groups' matrices, or from their factors."""
+        if not isinstance(matrices, tuple):
+            return matrices.sum(0)
+        left, right = (flat(namespace(part).moveaxis(part, 0, -2)) for part in matrices)
+        return dot(left, right.mT)
 
     def _over_groups(self, work: Callable[..., Any], moments: Implied, derivatives: Any) -> Any:
         """`work(group, moments, derivatives)` for each, stacked."""
@@ -103,20 +110,19 @@ class GroupProblem(StructuredProblem):
             whiten = point.whiten
             by_cov = dot(dot(whiten.mT, point.excess), whiten) / 2
             slopes = Implied(lifted(share) * dot(point.shift, whiten)[..., 0, :], lifted(share, 2) * by_cov)
-            gradient, fisher = self.scoring(derivatives, point)
-            return Scored(point.loglik, point.inflation, lifted(share) * gradient, lifted(share, 2) * fisher, slopes)
+            return Scored(point.loglik, point.inflation, *self.scoring(derivatives, point, share), slopes)
 
         loglik, inflation, gradient, fisher, slopes = self._over_groups(of_group, *self.linearised(theta))
         return Scored(loglik.sum(0), inflation.max(0), self.total_gradient(gradient), self.total_matrix(fisher), slopes)
 
     def information(self, theta: Array, kind: str) -> Array:
-        def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Array:
+        def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Any:
             jacobian = self.written_out(derivatives)
-            if self.p > _MOST_FREE or self.p**2 > 64 * len(jacobian.mean):  # the free model's would outweigh that
+            if _goes_by_rows(self.p, len(jacobian.mean)):
                 return sum_over_rows(kind, group.rows(), *_for_all_rows(moments, jacobian))
             normal = factor(moments.mean[None], moments.cov)
             moves = in_free_coordinates(jacobian, normal.whiten)
-            return dot(dot(moves, free_information(normal, group.blocks, kind)), moves.T)
+            return self.product(dot(moves, free_information(normal, group.blocks, kind)), moves)
 
         return self.total_matrix(self._over_groups(of_group, *self.linearised(theta)))
 
@@ -129,6 +135,16 @@ class GroupProblem(StructuredProblem):
 
     def mean_targets(self) -> tuple[Array, Array]:
         return self.columns.means, self.columns.counts
+
+
+def _goes_by_rows(p: int, q: int) -> bool:
+    """Whether the free model's information would outweigh the work of taking the rows one by one."""
+    return p > _MOST_FREE or p**2 > 64 * q
+
+
+def floats_per_group(p: int, q: int) -> int:
+    """The memory of one group's part in an information."""
+    return 3 * q * p * (p + 3) // 2 + q * q * _goes_by_rows(p, q)
 
 
 def _for_all_rows(moments: Implied, jacobian: Implied) -> tuple[Implied, Implied]:

@@ -326,3 +326,15 @@ def test_collinear_columns_are_named(model):
     a, b, c = (x[:, :3] + x[:, 4:]).T
     with pytest.warns(mvnjax.MVNWarning, match="Found columns 'a', 'b' and 'd' collinear"):
         mvnjax.sem(model, {"a": a, "b": b, "c": c, "d": a + b})
+
+
+@pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3))])
+def test_groups_that_share_nothing_reach_their_own_maxima(seed):
+    """One factor for two traits has two maxima in each group."""
+    model, rng = "f =~ a + b + c + d + e + g", np.random.default_rng(seed)
+    traits = rng.normal(size=(900, 2)) + 0.35 * rng.normal(size=(900, 1))
+    x = traits.repeat(3, 1) + 0.8 * rng.normal(size=(900, 6))
+    x, group = np.where(rng.random(x.shape) < 0.1, np.nan, x), np.arange(900) % 6
+    apart = [mvnjax.sem(model, dict(zip("abcdeg", x[group == g].T, strict=True))).loglik for g in range(6)]
+    fit = mvnjax.sem(model, dict(zip("abcdeg", x.T, strict=True)), group=group)
+    assert fit.converged and abs(fit.loglik - sum(apart)) < 1e-6

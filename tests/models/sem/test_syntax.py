@@ -167,3 +167,17 @@ def test_awkward_names():
     fit = mvnjax.sem("`my factor` =~ `how are you? (1-5)` + größe.2 + `7` + a4", TABLE.rename(columns=names))
     assert fit.columns == (*names.values(), "a4")
     assert fit.estimates().names[2] == "my factor =~ 7"
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ("+".join(["y"] * 1000) + "~" + "+".join(["k*x"] * 1000), "modifiers"),
+        ("+".join(["y"] * 1000) + "~" + "+".join(["x"] * 1000), "repeats its terms"),
+        ("y~" + "1" * 20000 + "a*x", "Cannot read '1{40}'"),
+    ],
+    ids=["labels", "terms", "digits"],
+)
+def test_a_short_model_does_not_keep_the_parser_busy(model, message):
+    with pytest.raises(mvnjax.ValidationError, match=message):
+        mvnjax.sem(model, {"x": [1, 2, 4, 7], "y": [1, 3, 2, 9]})

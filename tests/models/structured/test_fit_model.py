@@ -2,6 +2,7 @@
 
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import mvnjax
 from mvnjax import fit_model
+from mvnjax.engines.unbatching import has_batched_lapack
 
 from helpers.references import reference
 
@@ -148,3 +150,73 @@ def test_a_covariance_that_is_not_symmetric_is_refused():
         return jnp.full(4, 2.0), jnp.zeros((4, 4)).at[np.tril_indices(4)].set(entries)
 
     assert fit_model(triangle, np.eye(4)[np.tril_indices(4)], X).status == "invalid_input"
+
+
+class Shuffled(eqx.Module):
+    mean: jax.Array
+    order: jax.Array
+    key: jax.Array
+    exponent: int
+
+
+def test_a_modules_keys_and_whole_numbers_are_held_and_a_dicts_are_not():
+    def moments(params, _):
+        module = params["module"]
+        shift = jax.random.normal(module.key, (4,))
+        return module.mean[module.order] + shift, params["variance"] * jnp.eye(4) + 0.5**module.exponent
+
+    start = {"module": Shuffled(jnp.zeros(4), jnp.arange(4)[::-1], jax.random.key(0), 2), "variance": 1}
+    fit = fit_model(moments, start, X)
+    module = fit.params["module"]
+    assert fit.converged and fit.params_cov.shape == (5, 5) and abs(fit.params["variance"] - 1) > 0.01
+    assert module.exponent == 2 and module.order.tolist() == [3, 2, 1, 0] and module.key == start["module"].key
+    assert_allclose(moments(fit.params, None)[0], np.nanmean(X, 0), atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_gaussian_have_no_cov():
+    start = {"normal": mvnjax.Gaussian.from_moments(np.zeros(4), np.eye(4))}
+    fit = jax.jit(lambda x: fit_model(lambda params, _: (params["normal"].mean, params["normal"].cov), start, x))(X)
+    assert np.isfinite(fit.params["normal"].cov).all()
+    assert jax.tree.structure(fit.errors) == jax.tree.structure(fit.params)
+    with pytest.raises(mvnjax.ValidationError, match="params_cov"):
+        _ = fit.errors["normal"].cov
+
+
+@pytest.mark.slow
+def test_many_groups_do_not_each_keep_an_information():
+    def moments(params, _):
+        return params["means"], jnp.outer(params["loadings"], params["loadings"]) + jnp.eye(4)
+
+    start = {"means": jnp.zeros((200, 4)), "loadings": jnp.ones(4)}
+    program = jax.jit(lambda start: fit_model(moments, start, np.tile(X, (5, 1)), groups=np.arange(1000) // 5))
+    assert program.lower(start).compile().memory_analysis().temp_size_in_bytes < 40 * 8 * 804**2
+
+
+def by_inverse(system):
+    return jnp.linalg.inv(system)
+
+
+def by_determinant(system):
+    """Its derivative makes batched calls that the function itself does not."""
+    return jnp.linalg.inv(system) * jnp.exp(0 * jnp.linalg.slogdet(system)[1])[:, None, None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("inverse", [by_inverse, by_determinant])
+def test_a_function_with_batched_lapack_calls_runs_them_one_matrix_at_a_time(inverse):
+    rng = np.random.default_rng(0)
+    ties = rng.random((500, 12, 12)) * (1 - np.eye(12))[None] / 6
+    x = np.linalg.solve(np.eye(12) - 0.4 * ties, 1 + rng.standard_normal((500, 12, 1)))[..., 0]
+
+    def spatial(params, ties):
+        spread = inverse(jnp.eye(12)[None] - params[0] * ties)
+        return params[1] * spread.sum(-1), jnp.exp(params[2]) * spread @ spread.mT
+
+    def fitted(x):
+        return fit_model(spatial, jnp.zeros(3), x, ties)
+
+    assert has_batched_lapack(jax.make_jaxpr(spatial)(jnp.zeros(3), ties))
+    assert not has_batched_lapack(jax.make_jaxpr(fitted)(x))
+    fit = fitted(x)
+    assert fit.converged and (abs(fit.params - np.array([0.4, 1, 0])) < 3 * fit.errors).all()

@@ -51,6 +51,7 @@ class EncodedTable:
         self.sample = Sample(rows, self._labels, None, 1 if classes is None else len(classes))
         if classes is not None:
             self.sample.check_classes(classes)
+            self.notes += self.sample.notes
 
     def _encode(self) -> None:
         columns: list[np.ndarray] = []

@@ -6,6 +6,7 @@ from operator import itemgetter
 import numpy as np
 
 from mvnjax.batches.sweep import sweep
+from mvnjax.data.doubts import about_labels
 from mvnjax.display.wording import counted
 from mvnjax.engines.trees import map_arrays
 from mvnjax.errors import ConvergenceWarning, MVNWarning
@@ -27,6 +28,7 @@ def about_batch(tables: Tables, model: NormalModel, found: Found, of_cells: dict
     holes = found.holes
     is_fitted = found.has_estimate
     notes = coded_categories(tables.given[0]) if tables.given else []
+    notes += [] if tables.members is None else about_labels(tables.labels, tables.batch.lengths, "table")
     if (has_empty := is_fitted & (holes.empty_rows > 0)).any():
         rows = counted(holes.empty_rows[has_empty].sum(), "row")
         notes.append(MVNWarning(f"Dropped {rows} with no value from {tables.some(has_empty)}."))

@@ -1,11 +1,14 @@
 """Tests of whether cells are missing completely at random."""
 
+from itertools import compress
+
 import numpy as np
 
 from mvnjax.batches.arguments import is_many_tables
 from mvnjax.data.categories import is_categorical
 from mvnjax.data.checks import check_finite
 from mvnjax.data.design import table_of
+from mvnjax.data.doubts import doubts_about
 from mvnjax.data.frames import column_of
 from mvnjax.data.series import as_numbers, cells
 from mvnjax.data.types import TableLike
@@ -133,4 +136,5 @@ def missingness_predictors(data: TableLike) -> MissingnessPredictors:
     numeric = np.array([not is_categorical(column) and as_numbers(cells(column)) is not None for column in originals])
     if not len(table.values):
         raise ValidationError("The table has no rows, so it has no holes to predict.")
+    issue(doubts_about(table.values[:, numeric], list(compress(table.columns, numeric))) if numeric.any() else [])
     return ranked(table.columns, mean_differences(table.values, numeric))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mvnjax.data.categories import Factor, declared_levels, is_ordered, natural_key
+from mvnjax.data.doubts import about_codes, about_labels
 from mvnjax.display.wording import counted, listed, named, quoted
 from mvnjax.models.trials.repeated.formula import Columns
 
@@ -46,6 +47,18 @@ def _is_evident(texts: list[str]) -> bool:
 
 def about_levels(columns: Columns) -> list[str]:
     return [note for name, column in columns.items() if isinstance(column, Factor) for note in _about(name, column)]
+
+
+def about_numbers(columns: Columns, subject: Hashable) -> list[str]:
+    """Codes for a missing cell, in the outcome, a covariate or the levels of a factor."""
+    notes = []
+    for name, column in columns.items():
+        if not isinstance(column, Factor):
+            notes += about_codes(np.asarray(column, float)[:, None], [name])
+        elif name != subject:
+            counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.levels))
+            notes += map(str, about_labels(column.levels, counts, "level", f" of {named([name])}"))
+    return notes
 
 
 def _about(name: Hashable, factor: Factor) -> list[str]:

@@ -121,7 +121,7 @@ def _usable_rows(columns: Columns, roles: Roles) -> tuple[Columns, list[MVNWarni
 
 
 def table_doubts(data: Any, columns: Columns, roles: Roles, order_matters: bool) -> list[MVNWarning]:
-    notes = doubts.about_levels(columns)
+    notes = doubts.about_levels(columns) + doubts.about_numbers(columns, roles.subject)
     if order_matters:
         notes += doubts.about_order(column_of(data, roles.visit), factor(columns, roles.visit).levels)
     formula = parse(roles.formula, columns)
