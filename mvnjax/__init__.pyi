@@ -4,6 +4,8 @@ from . import plot as plot
 from . import r as r
 from . import sklearn as sklearn
 from .batches.fit import fit_batch as fit_batch
+from .batches.rolling.fit import RollingFit as RollingFit
+from .batches.rolling.fit import fit_rolling as fit_rolling
 from .data.design import MVNDesign as MVNDesign
 from .errors import BackendError as BackendError
 from .errors import ConvergenceWarning as ConvergenceWarning
@@ -21,6 +23,8 @@ from .functional.density import conditional_sample as conditional_sample
 from .functional.density import log_prob as log_prob
 from .functional.density import neg2_loglik as neg2_loglik
 from .functional.fit import fit as fit
+from .functional.kalman import KalmanUpdate as KalmanUpdate
+from .functional.kalman import kalman_update as kalman_update
 from .functional.prepare import prepare as prepare
 from .functional.prepare import prepare_chunks as prepare_chunks
 from .functional.result import Fit as Fit

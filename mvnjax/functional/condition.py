@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import field
 from functools import partial
+from numbers import Real
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +31,7 @@ from mvnjax.likelihood.given import (
 )
 from mvnjax.likelihood.t_density import log_densities
 from mvnjax.patterns.layout import repays_kernels
+from mvnjax.solvers.interface import as_ridge
 from mvnjax.stored.state import Stored, public
 
 
@@ -100,6 +103,9 @@ def expected_moments(
     x: ArrayLike,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    *,
+    ridge: ArrayLike = 0.0,
+    prior: ArrayLike | None = None,
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """The mean and covariance of the rows, with expectations for what is missing: one step of plain EM.
 
@@ -111,6 +117,9 @@ def expected_moments(
         x: An (n, p) array with NaN for missing cells.
         weights: (n,), from 0 up, such as a component's responsibilities.
         mask: As in `log_prob`.
+        ridge: As in `fit`: the weight, in rows, of a prior with uncorrelated columns.
+        prior: (p,), its variances. By default they are those of the observed cells under the weights, or `cov`'s for a
+            column that has none. A mixture should give the whole table's, since a component's own can shrink to 0.
 
     Examples:
         >>> import numpy as np
@@ -150,7 +159,29 @@ def expected_moments(
         residuals, spread = by_elimination()
     shift = dot(shares, residuals)
     centred = residuals - shift
-    return given.mean + shift, symmetric(dot(centred.T * shares, centred) + spread)
+    moved = symmetric(dot(centred.T * shares, centred) + spread)
+    if prior is None and isinstance(ridge, Real) and ridge == 0:
+        return given.mean + shift, moved
+    ridge, prior = _checked_prior(given, matrix, shares, ridge, prior)
+    return given.mean + shift, moved + ratio(ridge, ridge + weights.sum()) * (jnp.diag(prior) - moved)
+
+
+def _checked_prior(given: Given, cov: Array, shares: Array, ridge: Any, prior: Any) -> tuple[Array, Array]:
+    """Inside a trace, a ridge or a variance below 0 becomes NaN."""
+    ridge = as_floats(as_ridge(ridge) if on_host(ridge) else ridge, given.dtype)
+    if prior is None:
+        present = given.observed * shares[:, None]
+        residual = given.residual()
+        center = ratio((present * residual).sum(0), present.sum(0))
+        prior = ratio((present * (residual - center) ** 2).sum(0), present.sum(0))
+        prior = jnp.where(prior > (4 * np.finfo(given.dtype).eps * center) ** 2, prior, jnp.diagonal(cov))
+    prior = as_floats(prior, given.dtype)
+    if (ridge.shape, prior.shape) != ((), given.mean.shape):
+        raise ValidationError(
+            f"ridge must be one number and prior {len(cov)} variances, "
+            f"but they have shapes {ridge.shape} and {prior.shape}."
+        )
+    return jnp.where(ridge >= 0, ridge, np.nan), jnp.where(prior >= 0, prior, np.nan)
 
 
 def _by_elimination(cov: Array, residual: Array, observed: Array, shares: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
 from mvnjax.engines.interface import T
@@ -23,6 +24,9 @@ from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.solvers.drive import begin, solve, step
 from mvnjax.solvers.interface import Outcome, Solver
 
+_MAXIMUM = "mvnjax.maximum"
+KEEP_MAXIMUM = jax.checkpoint_policies.save_only_these_names(_MAXIMUM)  # a checkpoint with it does not solve again
+
 
 def maximise(solver: Solver, model: Model, blocks: PatternBlocks, start: Parameters | None = None) -> Outcome:
     """Any model's estimate, with its derivatives in the blocks and in the model's leaves."""
@@ -33,6 +37,7 @@ def maximise(solver: Solver, model: Model, blocks: PatternBlocks, start: Paramet
         return state.outcome(problem)
     searched = problem if model.reading.needs_rows else dataclasses.replace(problem, blocks=blocks.for_search())
     state = solve(*lax.stop_gradient((solver, searched, start)))
+    state = jax.tree.map(lambda leaf: checkpoint_name(leaf, _MAXIMUM), state)
     top = at_maximum(_chart, *varying((problem.maximum(state.point), problem, state.status == Status.converged)))
     return state.outcome(problem, top)
 

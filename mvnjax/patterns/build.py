@@ -51,7 +51,7 @@ def build_blocks(
     """
     observed = ~np.isnan(table.values) if observed is None else observed
     if reading.drops_degenerate:
-        dropped, constants = find_degenerate(table, observed)
+        dropped, constants = find_degenerate(table, observed, dtype)
         observed = observed & ~dropped[..., None, :]
         if namespace(table.values, observed) is np:
             table = table._replace(values=np.where(observed, table.values, np.nan))

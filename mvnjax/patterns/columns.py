@@ -8,10 +8,12 @@ import numpy as np
 from mvnjax.data.checks import is_frequency
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import constant, dot, indicator, inner, magnitude, namespace, one_hot, outer, ratio, vecmat
+from mvnjax.engines.precision import precision_of
 from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.patterns.bulk import bulk_shares
 from mvnjax.patterns.table import Table
 
+_FADED = 5  # times the share of the weight at which a gradient's rounding moves an estimate by the promised distance
 _GROSS = 7  # standard deviations of the bulk, beyond which a cell plays no part in a robust start
 
 
@@ -129,13 +131,21 @@ def standardise(
 
 
 @np.errstate(invalid="ignore")
-def find_degenerate(table: Table, observed: Array) -> tuple[Bool[Array, "*B p"], Float[Array, "*B p"]]:
-    """The columns without two different values among the rows with a weight, and each one's value, or 0."""
+def find_degenerate(table: Table, observed: Array, dtype: np.dtype) -> tuple[Bool[Array, "*B p"], Float[Array, "*B p"]]:
+    """The columns that cannot be fitted in this dtype, and the value of each that is constant, or else 0.
+
+    They lack two different values among the rows with a weight, or hold so little of the weight that rounding would
+    hide their maximum.
+    """
     xp = namespace(table.values, table.weights, observed)
     values = constant(table.values)
     counts = observed if table.weights is None else observed & (table.weights > 0)[..., None]
     most = xp.where(counts, values, -np.inf).max(-2)
-    is_empty = ~counts.any(-2)
+    weights = xp.ones(observed.shape[:-1], values.dtype) if table.weights is None else constant(table.weights)
+    held = vecmat(xp.where(weights > 0, weights, 0), indicator(counts, weights.dtype))
+    is_empty = xp.isfinite(held) & (
+        held <= held.max(-1, keepdims=True) * (_FADED * np.finfo(dtype).eps / precision_of(dtype).promise)
+    )
     is_constant = (most == xp.where(counts, values, np.inf).min(-2)) & xp.isfinite(most)
     return is_empty | is_constant, xp.where(is_constant, most + table.offset, 0)
 

@@ -38,7 +38,7 @@ def reduce_rows(rows: Rows) -> Rows:
     moments = ratio(sums, weight[..., None, None])
     mean = moments[..., p, :p]
     squares = moments[..., :p, :p]
-    root = _semidefinite_root(squares - outer(mean), diagonal(squares))
+    root = semidefinite_root(squares - outer(mean), diagonal(squares))
     spread = dot(mixing.astype(root.dtype), root.mT) + mean[..., None, :]
     row = np.arange(len(pattern)) - np.searchsorted(pattern, pattern)
     weights = weight[..., pattern] / np.bincount(pattern)[pattern].astype(weight.dtype)
@@ -89,7 +89,7 @@ def _pattern_sums(rows: Rows) -> Float[Array, "*B patterns p+1 p+1"]:
     return engine.loop(n_strips, add_strip, zeros + 0 * weights[0, 0])[..., place]
 
 
-def _semidefinite_root(cov: Float[Array, "*B p p"], squares: Float[Array, "*B p"]) -> Float[Array, "*B p p"]:
+def semidefinite_root(cov: Float[Array, "*B p p"], squares: Float[Array, "*B p"]) -> Float[Array, "*B p p"]:
     """A Cholesky factor for any rank. No pivot is below the rounding error of `squares`, the raw moments."""
     engine = engine_of(cov)
     p = cov.shape[-1]

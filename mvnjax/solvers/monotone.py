@@ -41,31 +41,34 @@ _CELLS_AT_ONCE = 2**22
 _ROUNDING = 1e-24  # a variance this far below the squared class means is only their rounding
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     weight: Float[Array, "*B G"]
     mean: Float[Array, "*B G k"]
     scatter: Float[Array, "*B k k"]  # around the class means, summed over classes
 
     @classmethod
-    def empty(cls, shape: tuple[int, ...], dtype: np.dtype) -> "_Sums":
+    def empty(cls, shape: tuple[int, ...], dtype: np.dtype) -> "Sums":
         """`shape` is that of the means."""
         *problems, _, p = shape
         return cls(np.zeros(shape[:-1], dtype), np.zeros(shape, dtype), np.zeros((*problems, p, p), dtype))
 
-    def absorb(self, rows: Float[Array, "*B n k"], weights: Array, classes: Array) -> "_Sums":
-        """The sums with more rows in them (Chan, Golub and LeVeque 1983)."""
+    @classmethod
+    def of(cls, rows: Float[Array, "*B n k"], weights: Array, classes: Array, n_classes: int) -> "Sums":
         xp = namespace(rows)
-        n_classes = self.weight.shape[-1]
         membership = one_hot(classes, n_classes) * weights[..., None, :]
         weight = membership.sum(-1)
         mean = ratio(dot(membership, rows), weight[..., None])
         rows = rows - (xp.take_along_axis(mean, classes[..., None], -2) if n_classes > 1 else mean)
         if not (xp is np and (weights == 1).all()):
             rows = rows * xp.sqrt(weights)[..., None]
-        share = ratio(weight, weight + self.weight)[..., None]
-        gap = mean - self.mean
+        return cls(weight, mean, dot(rows.mT, rows))
+
+    def merged(self, other: "Sums") -> "Sums":
+        """Those of both sets of rows (Chan, Golub and LeVeque 1983)."""
+        share = ratio(other.weight, other.weight + self.weight)[..., None]
+        gap = other.mean - self.mean
         between = dot((gap * share * self.weight[..., None]).mT, gap)
-        return _Sums(self.weight + weight, self.mean + share * gap, self.scatter + dot(rows.mT, rows) + between)
+        return Sums(self.weight + other.weight, self.mean + share * gap, self.scatter + other.scatter + between)
 
     def cov(self, ridge: Number, variances: Array) -> Array:
         prior = diagonal_matrix(lifted(ridge) * variances)
@@ -98,21 +101,19 @@ def closed_form(
     lengths = p - runs.missing.sum(1)
     levels = np.unique(lengths[lengths > 0])[::-1]
     offset = table.values[runs.order[runs.starts[lengths.argmax()]], order]
-    sums = _Sums.empty((n_classes, p), np.dtype(float))
+    sums = Sums.empty((n_classes, p), np.dtype(float))
     whiten = np.zeros((p, p))
     whitened_mean = np.zeros((n_classes, p))
     counts = np.zeros(p)
     for end, begin in zip(levels, [*levels[1:], 0], strict=True):
-        sums = _Sums(sums.weight, sums.mean[:, :end], sums.scatter[:end, :end])
+        sums = Sums(sums.weight, sums.mean[:, :end], sums.scatter[:end, :end])
         members = runs.select(np.flatnonzero(lengths == end)).order
         for index in np.array_split(members, -(-len(members) * p // _CELLS_AT_ONCE)):
             rows = table.values[index, :end] if in_order else table.values[index].take(order[:end], axis=1)
             rows -= offset[:end]
-            sums = sums.absorb(
-                rows,
-                np.ones(len(index)) if table.weights is None else table.weights[index],
-                np.zeros(len(index), int) if table.classes is None else table.classes[index],
-            )
+            weights = np.ones(len(index)) if table.weights is None else table.weights[index]
+            classes = np.zeros(len(index), int) if table.classes is None else table.classes[index]
+            sums = sums.merged(Sums.of(rows, weights, classes, n_classes))
         cov = np.asarray(sums.cov(ridge, prior[:end]))
         block = _last_rows_of_inverse_factor(cov, begin)
         if block is None or (np.diagonal(cov) <= _ROUNDING * (sums.mean**2).max(0)).any():
@@ -154,14 +155,48 @@ class Chain(NamedTuple):
     is_regular: Bool[Array, "*B"]  # every regression is determined, and leaves a residual
 
 
-class _Level(NamedTuple):
-    """What is known once the rows with more than `end` cells have been read."""
+class Regressions(NamedTuple):
+    """What is known once the rows with more than `end` cells have been read. The columns are in monotone order."""
 
     end: Int[Array, "*B"]
-    sums: _Sums
+    sums: Sums
     whiten: Float[Array, "*B p p"]  # T
     whitened_mean: Float[Array, "*B G p"]
     is_regular: Bool[Array, "*B"]
+
+    @classmethod
+    def before(cls, longest: Array, shape: tuple[int, ...], dtype: np.dtype, is_regular: Array) -> "Regressions":
+        """`shape` is that of the means."""
+        nothing = Sums.empty(shape, dtype)
+        return cls(longest, nothing, nothing.scatter + np.eye(shape[-1], dtype=dtype), nothing.mean, is_regular)
+
+    def after(self, more: Sums, begin: Array, ridge: Number, variances: Array) -> "Regressions":
+        """With the rows that have `end` cells, which settle the regressions of the columns from `begin` up to there."""
+        xp = namespace(*more, self.end)
+        p = variances.shape[-1]
+        sums = self.sums.merged(more)
+        is_used = np.arange(p) < lifted(self.end)
+        cov = xp.where(outer(is_used), sums.cov(ridge, variances), np.eye(p, dtype=variances.dtype))
+        factor = _leading_inverse_factor(cov, self.end)
+        has_residual = diagonal(factor) ** -2 > xp.maximum(diagonal(cov) / precision_of(cov.dtype).singular, _ROUNDING)
+        is_new = is_used & (np.arange(p) >= lifted(begin))
+        whiten = xp.where(is_new[..., None], factor, self.whiten)
+        whitened_mean = xp.where(is_new[..., None, :], dot(sums.mean, factor.mT), self.whitened_mean)
+        return Regressions(begin, sums, whiten, whitened_mean, self.is_regular & has_residual.all(-1))
+
+    def chain(self, counts: Array, ridge: Number, variances: Array, is_monotone: Array) -> Chain:
+        """Once all rows have been read. `counts` are the weights of each column's cells."""
+        engine = engine_of(self.whiten)
+        p = variances.shape[-1]
+        is_regular = lifted(engine.xp.asarray(self.is_regular), 2)
+        whiten = engine.xp.where(is_regular, self.whiten, np.eye(p, dtype=variances.dtype))
+        lower = engine.invert_lower(whiten)
+        cov = symmetric(dot(lower, lower.mT))
+        precisions = (whiten**2).sum(-2)
+        inflation = (precisions * diagonal(cov)).max(-1)
+        deviance = inner(counts, 1 - 2 * engine.xp.log(diagonal(whiten))) + ridge * (p - inner(precisions, variances))
+        is_regular = self.is_regular & (inflation <= precision_of(cov.dtype).singular)
+        return Chain(Moments(dot(self.whitened_mean, lower.mT), cov), -deviance / 2, inflation, is_monotone, is_regular)
 
 
 def chain_of_regressions(rows: Rows, columns: Columns, ridge: Number) -> Chain:
@@ -172,8 +207,6 @@ def chain_of_regressions(rows: Rows, columns: Columns, ridge: Number) -> Chain:
     engine = engine_of(*rows, ridge)
     xp = engine.xp
     p = rows.values.shape[-1]
-    dtype = rows.values.dtype
-    singular = precision_of(dtype).singular
     observed = rows.observed & (rows.weights > 0)[..., None]
     n_rows = observed.sum(-2)
     order = xp.argsort(-n_rows, axis=-1, stable=True)
@@ -181,33 +214,18 @@ def chain_of_regressions(rows: Rows, columns: Columns, ridge: Number) -> Chain:
     # Monotone means that each column is observed in all the rows that reach its place, and so in no other.
     is_monotone = (xp.sort(n_rows, axis=-1) == (lengths[..., None] > np.arange(p)[::-1]).sum(-2)).all(-1)
     variances, counts = (xp.take_along_axis(part, order, -1) for part in (columns.variances, columns.counts.sum(-2)))
-    identity = np.eye(p, dtype=dtype)
 
-    def regress(level: _Level) -> _Level:
-        values, weights, classes = _rows_where(lengths == lifted(level.end), rows)
-        sums = level.sums.absorb(xp.take_along_axis(values, order[..., None, :], -1), weights, classes)
-        begin = xp.where(lengths < lifted(level.end), lengths, 0).max(-1)
-        is_used = np.arange(p) < lifted(level.end)
-        cov = xp.where(outer(is_used), sums.cov(ridge, variances), identity)
-        factor = _leading_inverse_factor(cov, level.end)
-        has_residual = diagonal(factor) ** -2 > xp.maximum(diagonal(cov) / singular, _ROUNDING)
-        is_new = is_used & (np.arange(p) >= lifted(begin))
-        whiten = xp.where(is_new[..., None], factor, level.whiten)
-        whitened_mean = xp.where(is_new[..., None, :], dot(sums.mean, factor.mT), level.whitened_mean)
-        return _Level(begin, sums, whiten, whitened_mean, level.is_regular & has_residual.all(-1))
+    def regress(known: Regressions) -> Regressions:
+        values, weights, classes = _rows_where(lengths == lifted(known.end), rows)
+        more = Sums.of(xp.take_along_axis(values, order[..., None, :], -1), weights, classes, columns.means.shape[-2])
+        return known.after(more, xp.where(lengths < lifted(known.end), lengths, 0).max(-1), ridge, variances)
 
-    nothing = _Sums.empty(columns.means.shape, dtype)
-    first = _Level(lengths.max(-1), nothing, nothing.scatter + identity, nothing.mean, is_monotone)
-    last = engine.repeat(lambda level: level.is_regular & (level.end > 0), regress, first)
-
-    whiten = xp.where(lifted(xp.asarray(last.is_regular), 2), last.whiten, identity)
-    lower = xp.take_along_axis(engine.invert_lower(whiten), xp.argsort(order, axis=-1)[..., None], -2)
-    cov = symmetric(dot(lower, lower.mT))
-    precisions = (whiten**2).sum(-2)
-    inflation = (precisions * xp.take_along_axis(diagonal(cov), order, -1)).max(-1)
-    deviance = inner(counts, 1 - 2 * xp.log(diagonal(whiten))) + ridge * (p - inner(precisions, variances))
-    moments = Moments(dot(last.whitened_mean, lower.mT), cov)
-    return Chain(moments, -deviance / 2, inflation, is_monotone, last.is_regular & (inflation <= singular))
+    first = Regressions.before(lengths.max(-1), columns.means.shape, rows.values.dtype, is_monotone)
+    last = engine.repeat(lambda known: known.is_regular & (known.end > 0), regress, first)
+    found = last.chain(counts, ridge, variances, is_monotone)
+    back = xp.argsort(order, axis=-1)
+    mean, cov = (xp.take_along_axis(part, back[..., None, :], -1) for part in found.moments)
+    return found._replace(moments=Moments(mean, xp.take_along_axis(cov, back[..., None], -2)))
 
 
 def _rows_where(is_member: Bool[Array, "*B n"], rows: Rows) -> tuple[Array, Array, Array]:

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from mvnjax.engines import xla, xla_engine
-from mvnjax.engines.arrays import choose, dot, is_symmetric
+from mvnjax.engines.arrays import choose, dot, is_symmetric, namespace, ratio
 from mvnjax.engines.modes import in_any_mode
-from mvnjax.engines.types import Array, ArrayLike, Bool, Float, Int
+from mvnjax.engines.types import Array, ArrayLike, Bool, Float, Int, Number
 from mvnjax.errors import ValidationError
 from mvnjax.functional.clustered import Clustered
 from mvnjax.functional.implicit import maximise
@@ -22,9 +22,10 @@ from mvnjax.inference.clusters import by_cluster, kind_of_error
 from mvnjax.inference.spread import Spread
 from mvnjax.likelihood.information import WEIGHT_POWERS
 from mvnjax.likelihood.status import Status
-from mvnjax.models.structured.function import Call, FunctionForm, Parameters, Skeleton, is_input, is_key
+from mvnjax.models.structured.bounds import Bounds
+from mvnjax.models.structured.function import Arrays, Call, FunctionForm, Parameters, Skeleton, is_input, is_key
 from mvnjax.models.structured.model import StructuredModel, floats_per_group
-from mvnjax.models.structured.problem import Theta
+from mvnjax.models.structured.problem import StructuredProblem, Theta
 from mvnjax.models.structured.verdict import judge
 from mvnjax.patterns.build import Reading, build_blocks
 from mvnjax.patterns.pattern_blocks import PatternBlocks
@@ -50,6 +51,8 @@ class ModelFit(Fits):
         n_iter: The solver's iterations.
         converged: Whether the estimate is within the tolerance of a strict maximum.
         status: Why the solver stopped.
+        at_bound: A pytree of truth values like `params`. Such a parameter equals its bound and has the error NaN, and
+            the errors of the others hold it there.
     """
 
     params: Any
@@ -59,6 +62,11 @@ class ModelFit(Fits):
     n_iter: Int[Array, "*B"]
     converged: Bool[Array, "*B"]
     status: Status
+    at_bound: Any = None
+
+    def _restore(self, state: dict) -> None:
+        nowhere = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool) if is_input(leaf) else leaf, state["params"])
+        super()._restore({"at_bound": nowhere} | state)
 
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
@@ -79,6 +87,8 @@ def fit_model(
     groups: ArrayLike | None = None,
     kind: str = "observed",
     cluster: ArrayLike | None = None,
+    penalty: Callable[[Any, Any], Any] | None = None,
+    bounds: tuple[Any, Any] | None = None,
     solver: EM = _SOLVER,
 ) -> ModelFit:
     """The maximum likelihood parameters of any mean and covariance, safe under `jit`, `vmap` and `grad`.
@@ -99,6 +109,10 @@ def fit_model(
         groups: (n,) group numbers from 0.
         kind: Of standard error: `observed`, `expected`, `sandwich` or `survey`. Under `jit` it is static.
         cluster: (n,) whole numbers. Rows with the same one may be dependent, and the errors are then a sandwich.
+        penalty: A smooth JAX function `penalty(params, args)`, whose one number is taken from the log likelihood, as
+            minus the logarithm of a prior is. The errors include its curvature, and `loglik` does not include it.
+        bounds: `(lower, upper)`, each None or a pytree like `start`, with infinities for no bound. One number serves
+            a whole leaf. A maximum on a bound has converged.
         solver: An `EM`, for its tolerance and its iteration limit, which by default is 1,000.
 
     Examples:
@@ -114,6 +128,8 @@ def fit_model(
     kind = kind_of_error(kind, cluster is not None)
     if not callable(moments) or not isinstance(solver, EM):
         raise ValidationError("moments must be a function of (params, args), and solver an EM, such as EM(tol=1e-6).")
+    if not (penalty is None or callable(penalty)):
+        raise ValidationError("penalty must be a function of (params, args) that returns one number.")
     if isinstance(x, PatternBlocks):
         raise ValidationError("fit_model needs the (n, p) array itself, and not blocks from prepare.")
     table, observed, dtype = as_table(x, weights, groups, mask)
@@ -121,12 +137,13 @@ def fit_model(
     parts = [as_floats(part, dtype) for part in parts]
     if not sum(part.size for part in parts):
         raise ValidationError("start holds no parameter. Give a pytree of numbers, such as {'mean': jnp.zeros(3)}.")
-    inputs, given = Skeleton.of((moments, args), is_input)
-    arrays = tuple([part if is_key(part) else as_array(part) for part in kind] for kind in (held, given))
+    inputs, given = Skeleton.of((moments, penalty, args), is_input)
+    readable = ([part if is_key(part) else as_array(part) for part in kind] for kind in (held, given))
+    arrays = Arrays(next(readable), next(readable), None if bounds is None else _as_bounds(bounds, parameters, parts))
     call = Call(parameters, inputs)
 
     q = sum(part.size for part in parts)
-    mean, cov = _implied.eval_shape(call, jax.ShapeDtypeStruct((q,), dtype), arrays)
+    mean, cov, *_ = _implied.eval_shape(call, jax.ShapeDtypeStruct((q,), dtype), arrays)
     n, p = observed.shape
     count = _count_moments(mean.shape, cov.shape, n, p, has_groups=groups is not None)
     is_by_row = groups is None and count > 1
@@ -140,12 +157,28 @@ def fit_model(
     blocks = build_blocks(xla_engine(), table, reading, 1 if is_by_row else count, observed=observed, dtype=dtype)
     clustered = None if cluster is None else Clustered.of(x, weights, groups, mask, cluster)
     run = xla.compile(_fit, ("call", "kind", "is_by_row"))
-    theta, errors, *others = run(solver, parts, arrays, blocks, clustered, call=call, kind=kind, is_by_row=is_by_row)
-    return ModelFit(parameters.filled(theta, held), parameters.filled(errors, held), *others)
+    theta, errors, *others, at_bound = run(
+        solver, parts, arrays, blocks, clustered, call=call, kind=kind, is_by_row=is_by_row
+    )
+    nowhere = [np.zeros(np.shape(part), bool) for part in held]
+    return ModelFit(
+        parameters.filled(theta, held), parameters.filled(errors, held), *others, parameters.filled(at_bound, nowhere)
+    )
+
+
+def _as_bounds(bounds: Any, parameters: Parameters, parts: list[Array]) -> Bounds:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValidationError("bounds must be a pair (lower, upper), each None or a pytree of the shape of start.")
+    start = namespace(*parts).concatenate([part.ravel() for part in parts])
+    found = Bounds(
+        parameters.limits(bounds[0], -np.inf, start.dtype), parameters.limits(bounds[1], np.inf, start.dtype)
+    )
+    found.check(start)
+    return found
 
 
 @partial(jax.jit, static_argnums=0)
-def _implied(call: Call, theta: Array, inputs: Any) -> tuple[Array, Array]:
+def _implied(call: Call, theta: Array, inputs: Arrays) -> tuple[Array, ...]:
     return call(theta, inputs)
 
 
@@ -166,7 +199,7 @@ def _count_moments(mean: tuple[int, ...], cov: tuple[int, ...], n: int, p: int, 
 def _fit(
     solver: EM,
     parts: list[Array],
-    inputs: Any,
+    inputs: Arrays,
     blocks: PatternBlocks,
     clustered: Clustered | None,
     call: Call,
@@ -174,6 +207,8 @@ def _fit(
     is_by_row: bool,
 ) -> tuple[Any, ...]:
     start = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
+    bounds = inputs.bounds
+    start = start if bounds is None else lax.stop_gradient(bounds).free(start)
     form = FunctionForm.of(call, start, inputs)
     model = StructuredModel(form, len(start), is_by_row, kind in WEIGHT_POWERS)
     outcome = maximise(solver, model, blocks, Theta(start))
@@ -182,13 +217,21 @@ def _fit(
     # A failed fit is cut off on both sides, because 0 · NaN would spoil what it shares with others.
     problem = choose(outcome.status == Status.converged, problem, lax.stop_gradient(problem))
     found = problem.scored(theta)
-    status, spread = judge(problem, theta, found, problem.hessian(theta, found), outcome.status, solver.tol)
-    status = Status.where(is_symmetric(form.as_given(theta)[1]).all(), status, Status.invalid_input)
+    hessian = problem.hessian(theta, found)
+    status, spread = judge(problem, theta, found, hessian, outcome.status, solver.tol)
+    _, implied, *penalties = problem.model.form.as_given(theta)
+    status = Status.where(is_symmetric(implied).all(), status, Status.invalid_input)
     converged = status == Status.converged
+    at_bound = converged & (
+        jnp.zeros(len(theta), bool) if bounds is None else bounds.reached(theta, jnp.diagonal(hessian))
+    )
 
     if kind == "expected":
         identity = jnp.eye(len(theta), dtype=theta.dtype)
-        spread = Spread.of_definite(jnp.where(converged, problem.information(theta, kind), identity))
+        expected = problem.with_penalty(
+            theta, problem.information(theta, kind) + _bend_of_bounds(inputs, problem, theta)
+        )
+        spread = Spread.of_definite(jnp.where(converged & ~(at_bound | at_bound[:, None]), expected, identity))
     elif clustered is not None:
         rows = clustered.rows(blocks)[0]
         numbers, factor = clustered.numbers(rows, len(blocks.columns.means))
@@ -196,6 +239,23 @@ def _fit(
         spread = spread.sandwich(dot(scores, scores.T))
     elif kind in WEIGHT_POWERS:
         spread = spread.sandwich(problem.information(theta, kind))
-    theta, loglik = choose(converged, (theta, outcome.loglik), lax.stop_gradient((theta, outcome.loglik)))
-    errors, cov = (jnp.where(converged, part, np.nan) for part in (spread.errors(), spread.matrix()))
-    return call.parameters.split(theta), call.parameters.split(errors), cov, loglik, outcome.n_iter, converged, status
+    loglik = outcome.loglik + sum(penalties)
+    if bounds is not None:
+        theta, slopes = jax.jvp(bounds.parameters, (theta,), (jnp.ones_like(theta),))
+        theta = jnp.where(at_bound, bounds.nearest(theta), theta)
+        spread = spread.mapped(lambda moves: slopes[:, None] * moves)
+    theta, loglik = choose(converged, (theta, loglik), lax.stop_gradient((theta, loglik)))
+    has_error = converged & ~at_bound
+    errors = jnp.where(has_error, spread.errors(), np.nan)
+    cov = jnp.where(has_error & has_error[:, None], spread.matrix(), np.nan)
+    split = call.parameters.split
+    return split(theta), split(errors), cov, loglik, outcome.n_iter, converged, status, split(at_bound)
+
+
+def _bend_of_bounds(inputs: Arrays, problem: StructuredProblem, theta: Array) -> Number:
+    """What takes from a penalty's Hessian the part that is only the curve of the bounds' coordinates."""
+    if inputs.bounds is None or (penalty := problem.model.form.penalty(theta)) is None:
+        return 0.0
+    ones = (jnp.ones_like(theta),)
+    slopes, bends = jax.jvp(lambda at: jax.jvp(inputs.parameters, (at,), ones)[1], (theta,), ones)
+    return -jnp.diag(ratio(penalty.gradient * bends, slopes))

@@ -14,6 +14,14 @@ class Implied(NamedTuple):
     cov: Float[Array, "... p p"]
 
 
+class Penalty(NamedTuple):
+    """A number that is taken from the log likelihood, with its derivatives."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " q"]
+    hessian: Float[Array, "q q"]
+
+
 class Form(Tree, abc.ABC):
     """μ(θ) and Σ(θ), in the data's own units."""
 
@@ -28,6 +36,9 @@ class Form(Tree, abc.ABC):
     @abc.abstractmethod
     def curvature(self, theta: Float[Array, " q"], slopes: Implied) -> Float[Array, "q q"]:
         """The Hessian of ⟨slopes, moments⟩."""
+
+    def penalty(self, theta: Float[Array, " q"]) -> Penalty | None:
+        return None
 
     def bends(self, theta: Float[Array, "*B q"], slopes: Implied) -> Float[Array, "*B q"]:
         """The diagonal of `curvature`, if a parameter can lose its first derivative, as a root does at 0."""

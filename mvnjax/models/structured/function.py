@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mvnjax.engines.arrays import namespace
 from mvnjax.engines.trees import static
 from mvnjax.engines.types import Array, Float
 from mvnjax.engines.unbatching import has_batched_lapack, one_matrix_at_a_time
 from mvnjax.errors import ValidationError
 from mvnjax.functional.broadcast import as_covariance
+from mvnjax.functional.prepare import as_floats
 from mvnjax.likelihood.given import as_matrix
-from mvnjax.models.structured.form import Form, Implied
+from mvnjax.models.structured.bounds import Bounds
+from mvnjax.models.structured.form import Form, Implied, Penalty
 
 
 class Skeleton(NamedTuple):
@@ -77,6 +80,25 @@ class Parameters(NamedTuple):
         parts = jnp.split(theta, np.cumsum([math.prod(shape) for shape in shapes], dtype=int)[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
+    def limits(self, given: Any, default: float, dtype: np.dtype) -> Float[Array, " q"]:
+        """One side's bounds, from None or a pytree like the parameters'. One number serves a whole leaf."""
+        wanted = "Each of bounds=(lower, upper) must be None, or a pytree of the shape of start"
+        try:
+            leaves = (
+                [None] * len(self.skeleton.others) if given is None else self.skeleton.structure.flatten_up_to(given)
+            )
+        except (ValueError, TypeError) as error:
+            raise ValidationError(f"{wanted}: {error}") from None
+        of_arrays = (leaf for leaf, other in zip(leaves, self.skeleton.others, strict=True) if other is None)
+        parts = []
+        for leaf, shape in zip(of_arrays, self.shapes, strict=True):
+            if shape is not None:
+                part = as_floats(default if leaf is None else leaf, dtype)
+                if part.shape not in ((), shape):
+                    raise ValidationError(f"{wanted}, but a leaf of shape {shape} has bounds of shape {part.shape}.")
+                parts.append(namespace(part).broadcast_to(part, shape).ravel())
+        return namespace(*parts).concatenate(parts)
+
     def filled(self, free: list[Any], held: list[Any]) -> Any:
         parts = iter(held), iter(free)
         return self.skeleton.filled([next(parts[shape is not None]) for shape in self.shapes])
@@ -95,17 +117,32 @@ def _is_held(leaf: Any, is_in_module: bool) -> bool:
     return is_key(leaf) or (is_in_module and not jnp.issubdtype(dtype, jnp.inexact))
 
 
+class Arrays(NamedTuple):
+    """What a `Call` reads beside the solver's vector."""
+
+    held: list[Array]
+    inputs: list[Array]
+    bounds: Bounds | None
+
+    def parameters(self, theta: Array) -> Array:
+        return theta if self.bounds is None else self.bounds.parameters(theta)
+
+
 class Call(NamedTuple):
-    """`moments(params, args)` as a function of a vector and of the other arrays: the held ones, and the inputs."""
+    """The mean, the covariance and the penalty as a function of the solver's vector."""
 
     parameters: Parameters
-    inputs: Skeleton  # of the function, which may itself be a pytree, and its arguments
+    inputs: Skeleton  # of both functions, which may themselves be pytrees, and their arguments
 
-    def __call__(self, theta: Array, arrays: tuple[list[Array], list[Array]]) -> tuple[Array, Array]:
-        held, inputs = arrays
-        moments, args = self.inputs.filled(inputs)
+    def __call__(self, theta: Array, arrays: Arrays) -> tuple[Array, ...]:
+        """Without a penalty there are only the first two."""
+        moments, penalty, args = self.inputs.filled(arrays.inputs)
+        params = self.parameters.filled(self.parameters.split(arrays.parameters(theta)), arrays.held)
         with jax.default_matmul_precision("highest"):
-            found = moments(self.parameters.filled(self.parameters.split(theta), held), args)
+            found = moments(params, args)
+            penalties = [] if penalty is None else [penalty(params, args)]
+        if any(getattr(one, "shape", () if isinstance(one, Real) else None) != () for one in penalties):
+            raise ValidationError("penalty must return one number. Add up its terms, as in (params**2).sum().")
         if not isinstance(found, tuple | list) or len(found) != 2:
             raise ValidationError(f"moments must return a pair (mean, cov), but returned a {type(found).__name__}.")
         cov = as_covariance(found[1], theta.dtype)
@@ -114,13 +151,14 @@ class Call(NamedTuple):
         except (TypeError, ValueError, IndexError):
             shapes = jax.tree.leaves(jax.tree.map(lambda part: str(part.shape), cov))
             raise ValidationError(f"A LowRank needs the shapes (p, k) and (p,), but has {shapes}.") from None
-        return jnp.asarray(found[0], theta.dtype), matrix
+        return jnp.asarray(found[0], theta.dtype), matrix, *(jnp.asarray(one, theta.dtype) for one in penalties)
 
 
 class FunctionForm(Form):
     inputs: Any
-    function: Callable[[Array, Any], tuple[Array, Array]] = static()
+    function: Callable[[Array, Any], tuple[Array, ...]] = static()
     may_deadlock: bool = static()
+    has_penalty: bool = static()
 
     @classmethod
     def of(cls, call: Any, theta: Array, inputs: Any) -> "FunctionForm":
@@ -137,10 +175,10 @@ class FunctionForm(Form):
             return jax.core.eval_jaxpr(program, constants, theta, *jax.tree.leaves(both[1]))
 
         may_deadlock = jax.default_backend() == "cpu" and has_batched_lapack(program)
-        return cls((list(compress(traced.consts, is_moving)), inputs), opened, may_deadlock)
+        return cls((list(compress(traced.consts, is_moving)), inputs), opened, may_deadlock, len(traced.out_avals) > 2)
 
-    def as_given(self, theta: Array) -> tuple[Array, Array]:
-        """The mean and covariance that the function returns."""
+    def as_given(self, theta: Array) -> tuple[Array, ...]:
+        """The mean, the covariance and any penalty, as the functions return them."""
         return self._safely(self.function, theta, self.inputs)
 
     def moments(self, theta: Array) -> Implied:
@@ -159,8 +197,17 @@ class FunctionForm(Form):
     def bends(self, theta: Array, slopes: Implied) -> Array:
         return jnp.diagonal(self.curvature(theta, slopes))
 
+    def penalty(self, theta: Array) -> Penalty | None:
+        def value(theta: Array) -> Array:
+            return self.function(theta, self.inputs)[2]
+
+        def expansion(theta: Array) -> Penalty:
+            return Penalty(*jax.value_and_grad(value)(theta), _slopes(jax.grad(value), theta, axis=0))
+
+        return self._safely(expansion, theta) if self.has_penalty else None
+
     def _moments(self, theta: Array) -> Implied:
-        mean, cov = self.function(theta, self.inputs)
+        mean, cov, *_ = self.function(theta, self.inputs)
         p = mean.shape[-1]
         return Implied(mean.reshape(-1, p), ((cov + cov.mT) / 2).reshape(-1, p, p))
 

@@ -103,7 +103,7 @@ class GroupProblem(StructuredProblem):
 
         return map_arrays(lambda part: part[None], one(0)) if self.n_groups == 1 else engine.stack(self.n_groups, one)
 
-    def scored(self, theta: Array) -> Scored:
+    def unpenalised(self, theta: Array) -> Scored:
         def of_group(group: NormalProblem, moments: Implied, derivatives: Any) -> Scored:
             point = group.evaluate(moments.mean[..., None, :], moments.cov)
             share = group.weight / self.weight
@@ -174,7 +174,7 @@ def free_information(normal: Normal, blocks: PatternBlocks, kind: str) -> Float[
 class RowProblem(StructuredProblem):
     """Each row has its own mean or covariance, and takes the dense form."""
 
-    def scored(self, theta: Array) -> Scored:
+    def unpenalised(self, theta: Array) -> Scored:
         rows = self.rows()
         engine = engine_of(theta, rows.values)
         xp = engine.xp

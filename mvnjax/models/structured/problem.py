@@ -28,6 +28,7 @@ from mvnjax.engines.arrays import (
     vecmat,
 )
 from mvnjax.engines.types import Array, Bool, Float, Number
+from mvnjax.likelihood.given import is_semidefinite
 from mvnjax.likelihood.model import Chart, Maximum, Move, Problem
 from mvnjax.likelihood.status import Status
 from mvnjax.models.structured.form import Implied
@@ -79,8 +80,26 @@ class StructuredProblem(Problem):
         return cls(model, blocks, choose(weight > 0, weight, 1), larger(weight / rarest, 1.0), np.False_, fault)
 
     @abc.abstractmethod
-    def scored(self, theta: Float[Array, "*B q"]) -> Scored:
+    def unpenalised(self, theta: Float[Array, "*B q"]) -> Scored:
         """One pass."""
+
+    def scored(self, theta: Float[Array, "*B q"]) -> Scored:
+        """One pass, less any penalty. A step needs a definite matrix, so a penalty that is not convex adds a bound."""
+        found = self.unpenalised(theta)
+        if (penalty := self.model.form.penalty(theta)) is None:
+            return found
+        bound = diagonal_matrix(magnitude(penalty.hessian).sum(-1))
+        curvature = choose(is_semidefinite(penalty.hessian[None])[0], penalty.hessian, bound)
+        return found._replace(
+            loglik=found.loglik - penalty.value,
+            gradient=found.gradient - penalty.gradient / self.weight,
+            fisher=found.fisher + curvature / self.weight,
+        )
+
+    def with_penalty(self, theta: Float[Array, " q"], information: Float[Array, "q q"]) -> Float[Array, "q q"]:
+        """An information of all the rows, with any penalty's curvature."""
+        penalty = self.model.form.penalty(theta)
+        return information if penalty is None else information + penalty.hessian
 
     @abc.abstractmethod
     def information(self, theta: Float[Array, " q"], kind: str) -> Float[Array, "q q"]:
@@ -119,7 +138,7 @@ class StructuredProblem(Problem):
     def hessian(self, theta: Float[Array, " q"], found: Scored) -> Float[Array, "q q"]:
         """The observed information per row."""
         bent = self.model.form.curvature(theta, self.rescaled(found.slopes))
-        return self.information(theta, "observed") / self.weight - bent
+        return self.with_penalty(theta, self.information(theta, "observed")) / self.weight - bent
 
     def standardised(self, given: Theta) -> Theta:
         return given
@@ -144,7 +163,9 @@ class StructuredProblem(Problem):
         moved = theta + vecmat(dot(root, dot(slopes, (shares**0.5 * (targets - moments.mean)).ravel())), root)
         after = self.moments(moved)
         is_definite = engine.xp.isfinite(engine.log_determinants(after.cov)).all()
-        return Theta(choose(is_definite & (misfit(after) < misfit(moments) - 1), moved, theta))
+        before, then = (self.model.form.penalty(point) for point in (theta, moved))
+        cost = 0 if before is None else 2 * (then.value - before.value) / self.weight
+        return Theta(choose(is_definite & (misfit(after) + cost < misfit(moments) - 1), moved, theta))
 
     def unevaluated(self, parameters: Theta) -> StructuredPoint:
         theta = parameters.vector

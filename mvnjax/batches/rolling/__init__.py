@@ -1,0 +1,1 @@
+"""`fit_rolling`: a fit for each window of a table's rows."""
