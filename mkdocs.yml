@@ -17,6 +17,7 @@ nav:
       - Dropouts who did worse: dropouts.md
   - Covariances and pipelines:
       - Heavy tails and short tables: covariances.md
+      - Moving windows and filters: pipelines.md
       - Factors and PCA: factors.md
       - Several classes: groups.md
       - scikit-learn and plots: ecosystem.md
@@ -33,6 +34,7 @@ nav:
       - Missing targets: tutorials/missing_targets.ipynb
       - A mixture with holes: tutorials/mixture.ipynb
       - A rolling covariance: tutorials/rolling.ipynb
+      - Dynamic factors: tutorials/dynamic_factors.ipynb
   - Reference:
       - API reference: api.md
       - Troubleshooting: troubleshooting.md

@@ -75,7 +75,7 @@ def fit_all(task: Task, worker: Worker, progress: bool) -> Outcome:
     places = []
     parts = []
     with Progress(0 if progress else None) as shown:
-        for numbers, fits in _as_they_finish(task, worker):
+        for numbers, fits in as_they_finish(task, worker):
             places.append(numbers)
             parts.append(fits)
             done += len(numbers)
@@ -83,7 +83,7 @@ def fit_all(task: Task, worker: Worker, progress: bool) -> Outcome:
     return concatenated(parts, places)
 
 
-def _as_they_finish(task: Task, worker: Worker) -> Iterator[Finished]:
+def as_they_finish(task: Task, worker: Worker) -> Iterator[Finished]:
     lengths = task.batch.lengths
     distinct, kind = np.unique(lengths, return_inverse=True)
     is_large = np.array([n > 0 and not worker.chunk_size(n) for n in distinct.tolist()])[kind]

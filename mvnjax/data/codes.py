@@ -58,5 +58,6 @@ class Extremes:
         span = self.most - self.least
         if abs(code) < 9:  # a real scale often ends here
             return 0 < span < gap and self.count > 10
-        enough = span > 0 and self.count > 4
+        is_by_chance = code == 9 and self.codes[code] == 1 and self.count < 30  # as among a few counts
+        enough = span > 0 and self.count > 4 and not is_by_chance
         return enough and (gap > span * (0.5 if self.codes[code] > 2 else 1) or code < 0 <= self.least and code <= -77)

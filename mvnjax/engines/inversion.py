@@ -60,6 +60,15 @@ def factor_and_inverse(cov: Array) -> tuple[Array, Array]:
     return lower, lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
+def _inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
+    """Of any square matrix with a positive determinant."""
+    factors, _, order = lax.linalg.lu(matrix)
+    solve = partial(lax.linalg.triangular_solve, factors, left_side=True)
+    half = solve(take(jnp.eye(len(matrix), dtype=matrix.dtype), order), lower=True, unit_diagonal=True)
+    return solve(half, lower=False), jnp.log(abs(jnp.diagonal(factors))).sum()
+
+
+inverse_by_lapack = jax.jit(_unbatched(_inverse_and_logdet))
 lapack_cholesky = jax.jit(_unbatched(_factor))
 by_lapack = jax.jit(_unbatched(factor_and_inverse))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mvnjax.engines import xla
 from mvnjax.engines.arrays import constant, diagonal, dot, is_real, is_symmetric
+from mvnjax.engines.inversion import inverse_by_lapack
 from mvnjax.engines.modes import in_any_mode, numpy_rules, varying
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, ArrayLike, Float
@@ -154,8 +155,10 @@ def _cell_by_cell(cov: Array, design: Array, noise: Array, residual: Array, obse
 @jax.custom_jvp
 @numpy_rules()
 def _inverse(matrix: Float[Array, "k k"]) -> tuple[Array, Array]:
-    """And the logarithm of the determinant, by Gauss and Jordan with pivots. LAPACK's could deadlock under `vmap`."""
+    """And the logarithm of the determinant, by Gauss and Jordan with pivots, or for a large one by LAPACK."""
     k = len(matrix)
+    if k > _MOST_UNROLLED:
+        return inverse_by_lapack(matrix)
     index = np.arange(k, dtype=np.int32)
 
     def eliminate(j: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -170,7 +173,7 @@ def _inverse(matrix: Float[Array, "k k"]) -> tuple[Array, Array]:
         return both, logdet + jnp.log(abs(pivot))
 
     start = varying((jnp.hstack([matrix, jnp.eye(k, dtype=matrix.dtype)]), 0 * matrix[0, 0]))
-    both, logdet = jax.lax.fori_loop(np.int32(0), np.int32(k), eliminate, start, unroll=k <= _MOST_UNROLLED)
+    both, logdet = jax.lax.fori_loop(np.int32(0), np.int32(k), eliminate, start, unroll=True)
     return both[:, k:], logdet
 
 

@@ -13,7 +13,7 @@ from mvnjax.engines.types import Array, Bool, Float, Int
 from mvnjax.patterns.bulk import bulk_shares
 from mvnjax.patterns.table import Table
 
-_FADED = 5  # times the share of the weight at which a gradient's rounding moves an estimate by the promised distance
+_FADED = 40  # times eps / promise, a share of the weight; of 32 tables in float32, none stalled above 25 times
 _GROSS = 7  # standard deviations of the bulk, beyond which a cell plays no part in a robust start
 
 

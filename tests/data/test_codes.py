@@ -1,6 +1,6 @@
 """Codes such as -999 are pointed out at every door on the host, and so are other cells that are no data."""
 
-import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from mvnjax.sklearn import GaussianImputer
 
 from helpers.oracles import table
 
+pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:Some draws are negative")
 RATINGS = pd.DataFrame((table(200) / np.linspace(1, 3, 4) + 2).round().clip(1, 5), columns=list("abcd"))
 HALVES = np.arange(200) % 2 + 1
 DOORS = {
@@ -76,20 +77,20 @@ def test_a_matrix_of_which_a_model_names_a_few_columns(run, tmp_path):
         mvnjax.sem("x0 ~ x3 + x6", MATRIX.reset_index())
     MATRIX.to_csv(tmp_path / "t.csv")
     (tmp_path / "m.txt").write_text("x0 ~ x3 + x6")
-    assert run("sem", str(tmp_path / "t.csv"), "--model", str(tmp_path / "m.txt"))[2].count("square and symmetric") == 1
+    run("sem t.csv --model m.txt")
+    assert run.err.count("square and symmetric") == 1
 
 
-def fitted(run, tmp_path, lines, *flags):
-    (tmp_path / "t.csv").write_text("\n".join(lines) + "\n")
-    status, out, err = run("fit", str(tmp_path / "t.csv"), "--json", *flags)
-    return json.loads(out) if status == 0 else None, err
+def fitted(run, lines, flags="", status=0):
+    Path("t.csv").write_text("\n".join(lines) + "\n")
+    return run(f"fit t.csv --json {flags}", status), run.err
 
 
 ROWS = RATINGS.to_csv(index=False, header=False, float_format="%g").split()
 
 
-def test_a_command_tells_of_a_code_once(run, tmp_path):
-    err = fitted(run, tmp_path, ["a,b,c,d", "1,-999,2,3", *ROWS])[1]
+def test_a_command_tells_of_a_code_once(run):
+    err = fitted(run, ["a,b,c,d", "1,-999,2,3", *ROWS])[1]
     assert err.count("Found -999") == 1 and "--na" in err
 
 
@@ -102,30 +103,30 @@ def test_a_command_tells_of_a_code_once(run, tmp_path):
         ("1 2 1,3 4 3,1 3", False),
     ],
 )
-def test_ticked_boxes_are_no_decimals(run, tmp_path, cells, is_doubted):
+def test_ticked_boxes_are_no_decimals(run, cells, is_doubted):
     ticks = np.resize(cells.split(), 200)
-    err = fitted(run, tmp_path, ["a,b,c,d,e", *(f'{row},"{tick}"' for row, tick in zip(ROWS, ticks, strict=True))])[1]
+    err = fitted(run, ["a,b,c,d,e", *(f'{row},"{tick}"' for row, tick in zip(ROWS, ticks, strict=True))])[1]
     assert ("ticked boxes" in err) == is_doubted
 
 
-def test_a_surveys_three_lines_of_header(run, tmp_path):
+def test_a_surveys_three_lines_of_header(run):
     ids = ",".join(f'"{{""ImportId"":""QID{j}""}}"' for j in range(4))
     top = ["Q1,Q2,Q3,Q4", "I am calm,I am safe,I sleep,I eat"]
-    fit, err = fitted(run, tmp_path, [*top, ids, *ROWS])
+    fit, err = fitted(run, [*top, ids, *ROWS])
     assert fit["columns"] == ["Q1", "Q2", "Q3", "Q4"] and fit["n"] == 200 and "Skipped 2 lines" in err
     lines = [*top, "item,scale,level,answer", *ROWS]
-    assert "Lines 1, 2 and 3 all look like the header" in fitted(run, tmp_path, lines)[1]
-    assert fitted(run, tmp_path, lines, "--header-line", "1")[0]["n"] == 200
+    assert "Lines 1, 2 and 3 all look like the header" in fitted(run, lines, status=2)[1]
+    assert fitted(run, lines, "--header-line 1")[0]["n"] == 200
 
 
 @pytest.mark.parametrize("style", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d %b %Y"])
 @pytest.mark.parametrize("at", [0, 1, 120])
-def test_a_row_with_a_word_where_the_rest_have_dates(run, tmp_path, style, at):
+def test_a_row_with_a_word_where_the_rest_have_dates(run, style, at):
     days = pd.date_range("2021-01-01", periods=200).strftime(style)
     lines = [f"{day},{row}" for day, row in zip(days, ROWS, strict=True)]
-    assert "a date" not in fitted(run, tmp_path, ["day,a,b,c,d", *lines])[1]
+    assert "a date" not in fitted(run, ["day,a,b,c,d", *lines])[1]
     lines.insert(at, "depth,2.5,2.5,3.5,1")
-    assert f"'depth' on line {at + 2}" in fitted(run, tmp_path, ["day,a,b,c,d", *lines])[1]
+    assert f"'depth' on line {at + 2}" in fitted(run, ["day,a,b,c,d", *lines])[1]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
@@ -133,7 +134,7 @@ def test_a_latent_name_is_no_formula_in_a_file(run, tmp_path, suffix):
     RATINGS.to_csv(tmp_path / "t.csv", index=False)
     (tmp_path / "m.txt").write_text("`=1+1` =~ a + b + c")
     target = tmp_path / f"scores{suffix}"
-    assert run("sem", str(tmp_path / "t.csv"), "--model", str(tmp_path / "m.txt"), "--scores", str(target))[0] == 0
+    run(f"sem t.csv --model m.txt --scores {target.name}")
     assert (
         (pd.read_csv(target).columns[-1] == "'=1+1")
         if suffix == ".csv"

@@ -77,6 +77,17 @@ def test_a_start_comes_back_from_windows_with_no_estimate(family):
 
 
 def test_what_cannot_drop_says_so():
-    for x, solver in (mvnjax.prepare(X), mvnjax.EM()), (X, mvnjax.Monotone()):
+    for x, solver in (mvnjax.prepare(X), mvnjax.EM()), (X, mvnjax.DPER()):
         with pytest.raises(mvnjax.ValidationError, match="drop_degenerate"):
             fit(x, solver, drop_degenerate=True)
+
+
+@pytest.mark.slow
+def test_a_column_is_set_aside_before_it_has_faded_too_far_for_float32():
+    x = table(500, missing=0).astype("f4")
+    x[300:, 1] = np.nan
+    decays = np.geomspace(1e-8, 0.1, 29) ** (1 / 200)
+    weights = (decays[:, None] ** np.arange(500)[::-1]).astype("f4")
+    fits = jax.vmap(lambda w: fit(x, weights=w, drop_degenerate=True))(weights)
+    assert fits.converged.all() and fits.dropped[0, 1] and not fits.dropped[-4:].any()
+    assert_allclose(fits.cov[:, 0, 0], [np.cov(x[:, 0], aweights=w, ddof=0) for w in weights], 2e-3)

@@ -87,6 +87,9 @@ def free(family="normal", ridge=0, nu=None, drops=False):
             )[1]
         )
 
+    def as_last_window(x, w, solution):
+        return of_fit(mvnjax.fit_rolling(x.repeat(w, 0), step=w.sum() - 1, **chosen(solution))[-1])
+
     def by_estimator(kind, x, w, _):
         fitted = kind(**options).fit(x, sample_weight=w)
         return fitted.location_, fitted.covariance_
@@ -111,6 +114,7 @@ def free(family="normal", ridge=0, nu=None, drops=False):
     doors = {
         "batch": in_batch,
         "mlest_batch": in_many,
+        "fit_rolling": as_last_window,
         "MissingCovariance": partial(by_estimator, MissingCovariance),
         "GaussianImputer": partial(by_estimator, GaussianImputer),
         "command": by_command,
@@ -193,12 +197,19 @@ def regression():
     return Entry(solve, objective, doors, pure, is_pure=True, takes_weights=False)
 
 
-def own_model():
-    """A free covariance through `fit_model`."""
+def vanishing(gaussian, _):
+    """A penalty that is 0 with all its slopes at any maximum, and so leaves the laws as they are."""
+    return jnp.maximum(-gaussian.log_diagonal - 100, 0).sum() ** 3
+
+
+def own_model(is_held_in=False):
+    """A free covariance through `fit_model`. It may be held in by a penalty and bounds that no maximum feels."""
+    bounds = mvnjax.Gaussian(-1e12, -200.0, -np.inf), mvnjax.Gaussian(np.inf, 200.0, 1e12)
+    more = {"penalty": vanishing, "bounds": bounds} if is_held_in else {}
 
     def fitted(x, w, moments=shared, **options):
         start = mvnjax.Gaussian.from_moments(jnp.nanmean(x, 0), jnp.eye(P, dtype=x.dtype) * jnp.nanvar(x, 0)[None])
-        return mvnjax.fit_model(moments, start, x, np.zeros(x.shape), weights=w, **options)
+        return mvnjax.fit_model(moments, start, x, np.zeros(x.shape), weights=w, **options, **more)
 
     def solve(x, weights=None, **options):
         fit = fitted(x, weights, **{"solver": mvnjax.EM(**options)} if options else {})
@@ -286,6 +297,7 @@ MODELS = {
     "equal noise": factors(2, "equal"),
     "auto components": factors("auto", "equal"),
     "own model": own_model(),
+    "own model, held in": own_model(is_held_in=True),
     "regression": regression(),
     "sem": paths(),
     "sem, growth": paths("f =~ v0 + v2 + v4; g =~ v1 + v3 + v5; v2 + v3 + v4 + v5 ~ 1", growth=True),

@@ -112,7 +112,7 @@ def test_columns_that_no_row_links_are_named(model):
 
 @seeds
 @over_models(lambda model: model.is_robust)
-@pytest.mark.filterwarnings("ignore:.*has no covariance")
+@pytest.mark.filterwarnings("ignore:.*has no covariance", "ignore:Found 9.97e.36 far from")
 @pytest.mark.parametrize("error", [1e2, 1e6, 1e12, 9.97e36])
 def test_one_gross_error_does_little(model, seed, error):
     x, _ = table(seed)

@@ -100,8 +100,8 @@ def fit_rolling(
     Examples:
         >>> import mvnjax
         >>> fits = mvnjax.fit_rolling(mvnjax.datasets.airquality[:, :4], 60)
-        >>> fits.cov.shape, int(fits.converged.sum()), fits.dropped[22].tolist()
-        ((153, 4, 4), 134, [True, False, False, False])
+        >>> fits.cov.shape, int(fits.converged.sum()), fits.dropped[19].tolist()
+        ((153, 4, 4), 134, [True, True, False, False])
     """
     rule = Rule.of(window, halflife, step, min_periods)
     model = as_model(family)

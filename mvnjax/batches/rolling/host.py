@@ -1,4 +1,4 @@
-"""A table's windows on NumPy. Neighbours with the same live columns form a chunk, which is one batch."""
+"""A table's windows on NumPy. Neighbours with the same live columns are one batch."""
 
 from collections.abc import Iterator
 from operator import itemgetter
@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.batches.chunks import Finished, NumPyWorker, Task, fit_all, on_the_cores
-from mvnjax.batches.rolling.sums import PatternSums
+from mvnjax.batches.chunks import Finished, NumPyWorker, Task, as_they_finish, fit_all, on_the_cores
+from mvnjax.batches.rolling.sums import PatternSums, is_monotone
 from mvnjax.batches.rolling.windows import Windows, between
 from mvnjax.display.progress import Progress
 from mvnjax.engines.trees import map_arrays
@@ -20,6 +20,7 @@ from mvnjax.solvers.interface import Outcome
 
 _CHUNK_ROWS = 256  # that the ends of a chunk's windows span
 _CHUNK_FLOATS = 2**19  # of one pattern's sums in a chunk
+_WORTH_A_CALL = 16  # windows with one set of patterns, if their chunk has more such sets than this
 _MOST_PATTERNS = 32  # in a chunk that is fitted from its patterns' sums
 
 
@@ -37,28 +38,57 @@ def fit_windows(values: np.ndarray, windows: Windows, model: NormalModel, progre
         parameters, np.full(count, np.nan), np.zeros(count, np.int32), unfitted, np.full(count, np.inf), ~is_live
     )
 
-    def work(numbers: np.ndarray) -> list[Finished]:
-        return list(_Chunk.of(values, windows, numbers, model).fits())
-
-    chunks = list(_chunks(windows))
-    done = count - sum(map(len, chunks))
+    done = 0
     with Progress(0 if progress else None) as shown:
-        for chunk, parts in zip(chunks, on_the_cores(work, chunks), strict=True):
-            for numbers, fits in parts:
-                _place(whole, numbers, np.flatnonzero(is_live[chunk[0]]), fits)
-            done += len(chunk)
+        for numbers, fits in _as_they_finish(values, windows, model):
+            if len(numbers):
+                _place(whole, numbers, np.flatnonzero(is_live[numbers[0]]), fits)
+            done += len(numbers)
             shown.update(f"fitted {done:,} of {count:,} windows")
     return whole
 
 
-def _chunks(windows: Windows) -> Iterator[np.ndarray]:
+def _as_they_finish(values: np.ndarray, windows: Windows, model: NormalModel) -> Iterator[Finished]:
+    """First all that the patterns' sums can settle, and then the rest from their rows."""
+
+    def from_sums(numbers: np.ndarray) -> tuple[list[Finished], np.ndarray]:
+        return _Chunk.of(values, windows, numbers, model).from_sums()
+
+    is_left = np.zeros(len(windows.ends), bool)
+    runs = list(_runs(values, windows, model))
+    if model.reading.needs_rows:
+        is_left[:] = True
+    else:
+        for parts, left in on_the_cores(from_sums, [chunk for run in runs for chunk in _chunks(windows, run)]):
+            is_left[left] = True
+            yield from parts
+    for run in (run[is_left[run]] for run in runs):
+        if len(run):
+            task = _task(_Chunk.of(values, windows, run, model).as_views(), model)
+            yield from ((run[places], fits) for places, fits in as_they_finish(task, NumPyWorker(task)))
+
+
+def _runs(values: np.ndarray, windows: Windows, model: NormalModel) -> Iterator[np.ndarray]:
+    """Neighbouring windows with the same live columns, less those that have too few rows for a maximum."""
     is_live = windows.is_live & windows.is_valid[:, None]
-    changes = np.flatnonzero((is_live[1:] != is_live[:-1]).any(1)) + 1
+    for run in np.split(np.arange(len(is_live)), np.flatnonzero((is_live[1:] != is_live[:-1]).any(1)) + 1):
+        chunk = _Chunk.of(values, windows, run, model)
+        n_rows = between(
+            ~np.isnan(chunk.values).all(1), windows.starts[run] - chunk.first, windows.ends[run] - chunk.first
+        )
+        run = run[(n_rows > chunk.values.shape[1]) | (model.ridge > 0)]
+        if len(run) and is_live[run[0]].any():
+            yield run
+
+
+def _chunks(windows: Windows, run: np.ndarray) -> list[np.ndarray]:
     step = int(windows.ends[1]) if len(windows.ends) > 1 else 1
-    for run in np.split(np.arange(len(is_live)), changes):
-        if p := int(is_live[run[0]].sum()):
-            size = min(max(_CHUNK_ROWS // step, 32), _CHUNK_FLOATS // (p * p))
-            yield from np.array_split(run, -(-len(run) // max(size, 1)))
+    size = min(max(_CHUNK_ROWS // step, 32), _CHUNK_FLOATS // int(windows.is_live[run[0]].sum()) ** 2)
+    return np.array_split(run, -(-len(run) // max(size, 1)))
+
+
+def _task(batch: Batch, model: NormalModel) -> Task:
+    return Task(batch, DEFAULT_SOLVER, model.repeated(len(batch.lengths)))
 
 
 def _place(whole: Outcome, numbers: np.ndarray, columns: np.ndarray, fits: Outcome) -> None:
@@ -80,40 +110,35 @@ class _Chunk(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, windows: Windows, numbers: np.ndarray, model: NormalModel) -> "_Chunk":
-        """Without the windows that have too few rows for a maximum."""
         first = windows.starts[numbers[0]]
-        values = values[first : windows.ends[numbers[-1]] + 1, windows.is_live[numbers[0]]]
-        n_rows = between(~np.isnan(values).all(1), windows.starts[numbers] - first, windows.ends[numbers] - first)
-        numbers = numbers[(n_rows > values.shape[1]) | (model.ridge > 0)]
-        if len(numbers):
-            values = values[windows.starts[numbers[0]] - first : windows.ends[numbers[-1]] + 1 - first]
-            first = windows.starts[numbers[0]]
-        return cls(values, first, windows, numbers, model)
+        return cls(
+            values[first : windows.ends[numbers[-1]] + 1, windows.is_live[numbers[0]]], first, windows, numbers, model
+        )
 
-    def fits(self) -> Iterator[Finished]:
-        if not len(self.numbers):
-            return
-        sums = None if self.model.reading.needs_rows else self._sums()
-        if sums is None:
-            yield self._from_rows(self.numbers)
-            return
-        has_digits = sums.columns()[2]
-        is_present = (sums.weights > 0) & has_digits[:, None]
-        by_rows = [self.numbers[~has_digits]]
-        for patterns in np.unique(is_present[has_digits], axis=0):
-            is_alike = (is_present == patterns).all(1)
-            numbers, own = self.numbers[is_alike], sums.select(is_alike, patterns)
-            if own.is_monotone():
-                chain = own.closed_form(float(self.model.ridge))
-                status = Status.where(chain.is_regular, Status.converged, Status.singular)
-                fits = Outcome(chain.moments, chain.loglik, np.zeros(len(numbers), np.int32), status, chain.inflation)
-                yield numbers[chain.is_regular], map_arrays(itemgetter(chain.is_regular), fits)
-            elif own.observed.size + len(own.observed) < self._lengths(numbers).min():
-                yield numbers, self._by_solver(own.as_tables())
-            else:
-                by_rows.append(numbers)
-        if len(rest := np.concatenate(by_rows)):
-            yield self._from_rows(rest)
+    def from_sums(self) -> tuple[list[Finished], np.ndarray]:
+        """The fits that need only the patterns' sums, and the windows that are left. Any other is singular."""
+        if (sums := self._sums()) is None:
+            return [], self.numbers
+        found = []
+        is_open = sums.columns()[2]
+        rough = self.numbers[~is_open]
+        is_present = sums.weights > 0
+        sets, sizes = np.unique(is_present[is_open], axis=0, return_counts=True)
+        for patterns in sets[(sizes >= _WORTH_A_CALL) | (len(sets) <= _WORTH_A_CALL)]:
+            if is_monotone(sums.observed[patterns]):
+                is_alike = is_open & (is_present == patterns).all(1)
+                is_open &= ~is_alike
+                chain = sums.select(is_alike, patterns).closed_form(float(self.model.ridge))
+                n_iter = np.zeros(len(chain.loglik), np.int32)
+                fits = Outcome(
+                    chain.moments, chain.loglik, n_iter, Status(n_iter + Status.converged.code), chain.inflation
+                )
+                found.append((self.numbers[is_alike][chain.is_regular], map_arrays(itemgetter(chain.is_regular), fits)))
+        rest, patterns = self.numbers[is_open], is_present[is_open].any(0)
+        if not len(rest) or 2 * patterns.sum() * (self.values.shape[1] + 1) > self._lengths(rest).min():
+            return found, np.r_[rough, rest]
+        task = _task(sums.select(is_open, patterns).as_tables(), self.model)
+        return [*found, (rest, fit_all(task, NumPyWorker(task), progress=False))], rough
 
     def _sums(self) -> PatternSums | None:
         """None if the patterns are too many."""
@@ -129,15 +154,10 @@ class _Chunk(NamedTuple):
     def _lengths(self, numbers: np.ndarray) -> np.ndarray:
         return self.windows.ends[numbers] + 1 - self.windows.starts[numbers]
 
-    def _from_rows(self, numbers: np.ndarray) -> Finished:
-        """Each window is a view, and is copied only while it is being fitted."""
-        lengths = self._lengths(numbers)
-        starts = self.windows.starts[numbers] - self.first
+    def as_views(self) -> Batch:
+        """A window's rows are copied only while it is being fitted."""
+        lengths = self._lengths(self.numbers)
+        starts = self.windows.starts[self.numbers] - self.first
         tables = [self.values[start : start + n] for start, n in zip(starts.tolist(), lengths.tolist(), strict=True)]
         by_age = self.windows.decay ** np.arange(lengths.max())[::-1]
-        weights = None if self.windows.decay == 1 else [by_age[-n:] for n in lengths.tolist()]
-        return numbers, self._by_solver(Batch(tables, weights, lengths))
-
-    def _by_solver(self, batch: Batch) -> Outcome:
-        task = Task(batch, DEFAULT_SOLVER, self.model.repeated(len(batch.lengths)))
-        return fit_all(task, NumPyWorker(task), progress=False)
+        return Batch(tables, None if self.windows.decay == 1 else [by_age[-n:] for n in lengths.tolist()], lengths)

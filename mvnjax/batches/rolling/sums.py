@@ -70,10 +70,6 @@ class PatternSums(NamedTuple):
         variances = squares - means**2
         return counts, variances, ((variances > _ROUGH * squares) & (variances > _ROUGH**2)).all(1)
 
-    def is_monotone(self) -> bool:
-        nested = self.observed[np.argsort(self.observed.sum(1))]
-        return bool((nested[1:] >= nested[:-1]).all())
-
     def closed_form(self, ridge: float) -> Chain:
         """In the data's own units, for monotone patterns."""
         count, p = len(self.products), len(self.unit)
@@ -103,3 +99,8 @@ class PatternSums(NamedTuple):
         values = np.where(self.observed[:, None], rows * self.unit, np.nan).reshape(count, -1, p)
         weights = self.weights.repeat(p + 1, 1) / (p + 1)
         return Batch(values, weights, np.full(count, values.shape[1]), offset=self.origin)
+
+
+def is_monotone(patterns: Bool[np.ndarray, "K p"]) -> bool:
+    nested = patterns[np.argsort(patterns.sum(1))]
+    return bool((nested[1:] >= nested[:-1]).all())

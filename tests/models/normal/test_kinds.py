@@ -153,7 +153,7 @@ def test_a_pair_never_together_and_a_categorical_in_mlest():
     with pytest.warns(MVNWarning, match=r"together: \(2, 3\)"):
         multiple_impute(x, 2)
     for frame in TYPED[["score", "code"]], ARROW.select(["score", "code"]):
-        with pytest.warns(MVNWarning, match="categories of column 'code'"):
+        with pytest.warns(MVNWarning, match="categories of column 'code'"), pytest.warns(MVNWarning, match="Found 999"):
             assert mlest(frame).missing_rate == pytest.approx(0.1)
 
 
