@@ -95,9 +95,10 @@ def platforms(monkeypatch):
         seen.append((asked[-1], jax.config.values["jax_default_device"]))
         return together(worker, *arguments, **options)
 
-    monkeypatch.setattr(devices, "_device", lambda platform: asked.append(platform) or jax.devices()[1])
+    monkeypatch.setattr(devices, "device_of", lambda platform: asked.append(platform) or jax.devices("cpu")[1])
     monkeypatch.setattr(XLAWorker, "together", watched)
     monkeypatch.setattr(backend, "find_spec", lambda name: True)
+    monkeypatch.setattr(backend, "_WORTH_A_GPU", 0)
     return seen
 
 
@@ -112,7 +113,7 @@ def test_a_batch_takes_no_tpu_unasked(default, engine, want, platforms, monkeypa
 
 def test_resamples_stay_on_the_chosen_device(platforms):
     mvnjax.multiple_impute(STACK[0], 3, engine="xla")
-    assert set(platforms) == {("cpu", jax.devices()[1])}
+    assert set(platforms) == {("cpu", jax.devices("cpu")[1])}
 
 
 def test_a_missing_cpu_names_the_variable(monkeypatch):

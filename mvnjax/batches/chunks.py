@@ -15,6 +15,7 @@ from mvnjax.likelihood.status import Status
 from mvnjax.patterns.batch import Batch
 from mvnjax.patterns.build import Reading, build_blocks
 from mvnjax.patterns.every_pattern import rows_left
+from mvnjax.patterns.layout import lane_cost, row_cost
 from mvnjax.solvers.drive import solve, solve_shrinking
 from mvnjax.solvers.interface import Outcome, Solver
 from mvnjax.system.threads import serial_blas, threaded_map
@@ -23,6 +24,7 @@ _LEFT_BEHIND = 1 / 16  # the share of a chunk's tables that it may leave unfinis
 _CHUNK_FLOATS = 2**20  # of the cells that a pass reads, with a share of the solver's memory
 _READ_ONCE = 2**22  # cells of a chunk that are only added to their patterns' sums
 _THIN = 1e6  # an inflation from which those sums have too few digits, so that the table is fitted again
+_USUAL_PASSES = 40  # with the solver's own work between them
 _FEW_ROWS = 2**14  # of n p²; up to it, nearly singular tables are fitted sooner row by row than each by its patterns
 
 Finished = tuple[np.ndarray, Outcome]  # some tables' numbers, and their fits
@@ -41,6 +43,14 @@ class Task(NamedTuple):
     def reading(self) -> Reading:
         return self.model.reading._replace(needs_rows=True) if self.keeps_rows else self.model.reading
 
+    def nanoseconds(self) -> float:
+        """Roughly, on one core of a CPU."""
+        rows = sum(
+            self.rows_read(n) * count
+            for n, count in zip(*np.unique(self.batch.lengths, return_counts=True), strict=True)
+        )
+        return float(_USUAL_PASSES * rows * (row_cost(self.batch.p) + lane_cost(self.batch.p / 4, 1)))
+
     def start(self, numbers: Any) -> Parameters | None:
         return map_arrays(lambda part: part[numbers], self.starts)
 
@@ -51,6 +61,10 @@ class Task(NamedTuple):
 
 class Worker(Protocol):
     """How one engine cuts a task into chunks and fits them."""
+
+    @property
+    def is_broad(self) -> bool:
+        """Whether the device prefers the fewest calls to an even load on the cores."""
 
     def chunk_size(self, n: int) -> int:
         """How many tables of n rows to fit together; 0 if each is better fitted alone."""
@@ -118,10 +132,10 @@ def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[Finished
     size = max(1, worker.chunk_size(n))
     while len(numbers):
         count = -(-len(numbers) // size)
-        if len(numbers) > size // 2 > 0:  # an even count keeps two threads busy to the end
+        if len(numbers) > size // 2 > 0 and not worker.is_broad:  # an even count keeps two threads busy to the end
             count += count % 2
         chunks = np.array_split(numbers, count)
-        spare = int(len(chunks[0]) * _LEFT_BEHIND) if len(chunks) > 1 else 0
+        spare = int(len(chunks[0]) * _LEFT_BEHIND) if len(chunks) > 1 and not worker.is_broad else 0
         left = []
         for chunk, fits in zip(chunks, worker.map(partial(worker.together, n=n, spare=spare), chunks), strict=True):
             running = fits.status == Status.running
@@ -132,6 +146,10 @@ def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[Finished
 
 class NumPyWorker(NamedTuple):
     task: Task
+
+    @property
+    def is_broad(self) -> bool:
+        return False
 
     def chunk_size(self, n: int) -> int:
         batch = self.task.batch

@@ -11,7 +11,9 @@ from jax.sharding import Mesh
 from mvnjax.batches.chunks import Finished, Task, by_itself
 from mvnjax.engines import xla
 from mvnjax.engines.devices import on_every_core
+from mvnjax.engines.preferences import chunk_bytes, preferences
 from mvnjax.engines.sharding import split_over
+from mvnjax.engines.trees import concatenated
 from mvnjax.functional.implicit import maximise
 from mvnjax.functional.prepare import make_blocks
 from mvnjax.patterns.layout import lane_cost, padded_count, traced_layout
@@ -21,15 +23,24 @@ from mvnjax.solvers.interface import Outcome
 _ALONE = 2e6  # nanoseconds per pass, from which grouping a table's rows pays for a call of its own
 _CHUNK_ENTRIES = 2**17  # of the packed matrices of one strip of each table, which then stay in the cache
 _LARGEST_CHUNK = 128
+_COPIES = 6  # of the rows' packed matrices that a program on an accelerator holds at once
 
 
 class XLAWorker(NamedTuple):
     task: Task
     mesh: Mesh | None
 
+    @property
+    def is_broad(self) -> bool:
+        return preferences(self.mesh).is_broad
+
     def chunk_size(self, n: int) -> int:
         n = max(n, 1)
         p = self.task.batch.p
+        if self.is_broad:
+            floats = _COPIES * n * p * (p + 3) // 2 + self.task.solver.floats_needed(p, 1)
+            wanted = padded_count(-(-len(self.task.batch.lengths) // self._n_devices))
+            return min(int(chunk_bytes(self.mesh) / (8 * floats)), wanted) * self._n_devices
         if n * lane_cost(p, 1) > _ALONE:
             return 0
         strip = traced_layout(self.task.rows_read(n), p, 1, False, True).lanes
@@ -51,8 +62,20 @@ class XLAWorker(NamedTuple):
             return xla.compile(maximise)(task.solver, model, blocks, task.start(number))
 
     def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
+        return self._in_chunks_of(max(self.chunk_size(n), self._n_devices), numbers, n, spare)
+
+    def _in_chunks_of(self, width: int, numbers: np.ndarray, n: int, spare: int) -> Outcome:
+        """A device that runs out of memory gets half as many tables at a time."""
+        try:
+            chunks = np.array_split(numbers, -(-len(numbers) // width))
+            return concatenated([self._called(width, chunk, n, spare) for chunk in chunks])
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) or width == self._n_devices:
+                raise
+        return self._in_chunks_of(width // self._n_devices // 2 * self._n_devices, numbers, n, 0)
+
+    def _called(self, width: int, numbers: np.ndarray, n: int, spare: int) -> Outcome:
         task = self.task
-        width = max(self.chunk_size(n), self._n_devices)
         padded = np.resize(numbers, width)
         values, weights, classes, offset = task.batch.stacked(padded, n)
         np.asarray(weights)[len(numbers) :] = 0  # a copy with no weight ends at once
@@ -64,7 +87,7 @@ class XLAWorker(NamedTuple):
         return self.map(partial(by_itself, self), numbers)
 
     def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
-        return on_every_core(work, items, None if self.mesh is None else 1)
+        return on_every_core(work, items, 1 if self.is_broad or self.mesh is not None else None)
 
     @property
     def _n_devices(self) -> int:

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from mvnjax.batches.arguments import as_batch, as_ridges, as_starts
 from mvnjax.batches.chunks import NumPyWorker, Task, fit_all
 from mvnjax.data.types import TableLike, WeightsLike
-from mvnjax.engines.backend import Backend, batch_backend
+from mvnjax.engines.backend import Backend, batch_backend, check_engine
 from mvnjax.engines.types import ArrayLike, Mesh
 from mvnjax.functional.result import Fit, as_fit
 from mvnjax.likelihood.student import StudentT, as_model
@@ -40,8 +40,8 @@ def fit_batch(
         ridge: As in `fit`: one number, or one for each table.
         progress: Show progress on standard error.
         mesh: Spread the tables over this process's devices in the mesh.
-        engine: `numpy` imports no JAX and compiles nothing. `auto` takes it unless the solver, a mesh or a GPU
-            calls for `xla`. A TPU is used only through a mesh.
+        engine: `numpy` imports no JAX and compiles nothing. `auto` takes it unless the solver or a mesh calls
+            for `xla`, or there is a GPU and enough work to repay compiling for it. A TPU is used only through a mesh.
         family: As in `fit`.
         drop_degenerate: As in `fit`, for each table by itself.
         start: A mean and covariance for all the tables, or a stack of each, such as an earlier batch's. A table
@@ -60,7 +60,7 @@ def fit_batch(
     """
     check_solver(solver)
     needs_xla = "A mesh" if mesh is not None else None if solver.runs_on_numpy else type(solver).__name__
-    backend = batch_backend(engine, needs_xla)
+    check_engine(engine, needs_xla)
     batch, _ = as_batch(datasets, weights)
     count = len(batch.lengths)
     p = batch.p
@@ -68,6 +68,7 @@ def fit_batch(
     require_memory(needed, f"Fitting {count:,} tables of {p:,} columns", "Fit fewer at a time.")
     model = as_model(family, as_ridges(ridge, count), check_dropping(drop_degenerate, solver)).repeated(count)
     task = Task(batch, solver, model, None if start is None else as_starts(start, batch))
+    backend = batch_backend(engine, needs_xla, nanoseconds=task.nanoseconds())
     return as_fit(model, fit_task(task, backend, progress, mesh), is_grouped=False)
 
 

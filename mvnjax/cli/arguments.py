@@ -19,6 +19,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if words[at] == "--na":  # argparse would take a code such as -9,-99 for an option
             words[at : at + 2] = [f"--na={words[at + 1]}"]
     args = _parser().parse_args(words)
+    if args.command == "check":
+        return args
     args.file = example_path(args.example) if args.file is None else args.file
     args.na = [code for codes in args.na for code in codes.split(",")]
     return args
@@ -39,6 +41,11 @@ def _parser() -> argparse.ArgumentParser:
             about = "numpy starts at once, and xla compiles first (default: auto, whichever ends sooner)"
             made.add_argument("--engine", default="auto", choices=["auto", "numpy", "xla"], help=about)
         return made
+
+    about = "compare this installation's answers, on a device, with R's"
+    check = commands.add_parser("check", help=about, description=f"{about[0].upper()}{about[1:]}. A miss exits with 1.")
+    check.add_argument("--backend", choices=["cpu", "gpu", "tpu"], help="the device (default: the one that JAX takes)")
+    check.add_argument("--json", action="store_true", help="print strict JSON in place of a table")
 
     fit = command("fit", "estimate the mean and covariance", "the correlations and the convergence")
     fit.add_argument(

@@ -36,6 +36,11 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def run(args: Namespace) -> int:
+    if args.command == "check":  # with no cache, so that it proves the compiler too
+        from mvnjax.cli.check import check
+
+        with unwarned(MVNWarning):
+            return int(not check(args))
     when_jax_loads(use_compilation_cache)
     if args.plot:
         check_target(args.plot, args.file)

@@ -11,6 +11,8 @@ from mvnjax.engines import NUMPY, xla_engine
 from mvnjax.engines.interface import Engine
 from mvnjax.errors import ValidationError
 
+_WORTH_A_GPU = 2e10  # nanoseconds; importing JAX and compiling a chunk's program take about half of that
+
 
 class Backend(NamedTuple):
     engine: str = "numpy"
@@ -44,17 +46,20 @@ def is_accelerator(backend: str | None) -> bool:
     return backend in ("gpu", "tpu")
 
 
-def batch_backend(engine: str, needs_xla: str | None, backend: str | None = None) -> Backend:
+def batch_backend(
+    engine: str, needs_xla: str | None, backend: str | None = None, nanoseconds: float = np.inf
+) -> Backend:
     """By default a GPU if JAX would compute on one, and else the CPU. A TPU only emulates float64, so it is asked for.
 
-    For `auto`, JAX is imported to ask only if a plugin for a GPU is installed.
+    For `auto`, JAX is imported to ask only if a plugin for a GPU is installed, and the work would take a CPU so many
+    `nanoseconds` that it repays compiling.
     """
     needs_xla = f"backend={backend!r}" if is_accelerator(backend) else needs_xla
     check_engine(engine, needs_xla)
     wants_xla = engine == "xla" or bool(needs_xla)
     if backend == "cpu":
         return Backend("xla" if wants_xla else "numpy")
-    if engine == "numpy" or not (wants_xla or find_spec("jax_plugins")):
+    if engine == "numpy" or not (wants_xla or (nanoseconds > _WORTH_A_GPU and find_spec("jax_plugins"))):
         return Backend()
     from mvnjax.engines.devices import default_platform, require_platform
 

@@ -12,10 +12,10 @@ from mvnjax.system.threads import Item, Result, threaded_map
 
 
 def require_platform(backend: str) -> str:
-    return _device(backend).platform
+    return device_of(backend).platform
 
 
-def _device(platform: str) -> Any:
+def device_of(platform: str) -> Any:
     """The caller's default device if it is of this kind, and else the first that is."""
     chosen = jax.config.values["jax_default_device"]
     if getattr(chosen, "platform", None) == platform:
@@ -24,7 +24,8 @@ def _device(platform: str) -> Any:
         return jax.local_devices(backend=platform)[0]
     except RuntimeError as error:
         allowed = jax.config.values["jax_platforms"]
-        remedy = "Install the JAX build for it, or use backend='cpu' or 'auto'."
+        extra = "tpu" if platform == "tpu" else "cuda12"
+        remedy = f"Install the JAX build for it, with pip install \"jax[{extra}]\", or use backend='cpu' or 'auto'."
         if platform == "cpu":
             remedy = f"Set JAX_PLATFORMS={allowed},cpu, or name your device as backend=, or use engine='numpy'."
         elif allowed:
@@ -35,7 +36,7 @@ def _device(platform: str) -> Any:
 @contextmanager
 def float64_on(platform: str = "cpu") -> Iterator[None]:
     """Compute in float64 on a device, in this thread only and whatever the caller's JAX settings."""
-    with jax.enable_x64(True), jax.default_device(_device(platform)), numpy_rules(), off_the_mesh():
+    with jax.enable_x64(True), jax.default_device(device_of(platform)), numpy_rules(), off_the_mesh():
         yield
 
 

@@ -9,7 +9,6 @@ The conditional covariance moves by Eᵀ δΣ E, where E = I − PΣ.
 """
 
 import operator
-from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -17,18 +16,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from mvnjax.engines.interface import Dense, Inverted
 from mvnjax.engines.modes import numpy_rules, varying
 from mvnjax.engines.packing import SAFE_PRODUCT, packing
+from mvnjax.engines.preferences import each_matrix, preferences, singly_on_a_cpu
 from mvnjax.engines.types import Array, Bool, Float
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _SHORT_SUM = 24
-_MOST_IN_LANES = 64  # columns; at 64 a training step took half as long in lanes as by LAPACK
-
 _dot = partial(jnp.matmul, precision="highest")
 
 
@@ -43,11 +40,6 @@ def add_up(array: Array) -> Array:
 
 def row_of(array: Array, j: Any) -> Array:
     return lax.dynamic_index_in_dim(array, jnp.asarray(j), keepdims=False, allow_negative_indices=False)
-
-
-def _unbatched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Under `vmap`, a CPU takes one matrix at a time."""
-    return lambda matrix: lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
 
 
 def _factor(cov: Any) -> Array:
@@ -68,9 +60,9 @@ def _inverse_and_logdet(matrix: Array) -> tuple[Array, Array]:
     return solve(half, lower=False), jnp.log(abs(jnp.diagonal(factors))).sum()
 
 
-inverse_by_lapack = jax.jit(_unbatched(_inverse_and_logdet))
-lapack_cholesky = jax.jit(_unbatched(_factor))
-by_lapack = jax.jit(_unbatched(factor_and_inverse))
+inverse_by_lapack = jax.jit(singly_on_a_cpu(_inverse_and_logdet))
+lapack_cholesky = jax.jit(singly_on_a_cpu(_factor))
+by_lapack = jax.jit(singly_on_a_cpu(factor_and_inverse))
 
 
 def in_lanes(
@@ -124,7 +116,7 @@ def solve_observed(
 @jax.custom_jvp
 @numpy_rules()
 def _solve_observed(covs: Array, rows: Array, observed: Array, weights: Array | None) -> Dense:
-    work = _dense_in_lanes if covs.shape[-1] <= _MOST_IN_LANES else _dense_by_lapack
+    work = _dense_in_lanes if covs.shape[-1] <= preferences().most_in_lanes else _dense_by_lapack
     return work(covs, rows, observed, weights)
 
 
@@ -168,7 +160,7 @@ def conditional_covs(covs: Float[Array, "B p p"], observed: Bool[Array, "n p"]) 
 @numpy_rules()
 def _conditional_covs(covs: Array, observed: Array) -> Array:
     n, p = observed.shape
-    if p <= _MOST_IN_LANES:
+    if p <= preferences().most_in_lanes:
         swept = in_lanes(_triangles(covs, n), jnp.zeros((0, p, n), covs.dtype), observed.T, p, is_standardised=False)
         whole = -take(swept.triangle, packing(p).place).transpose(2, 0, 1)
         return jnp.where(observed[:, None] | observed[..., None], 0, whole)
@@ -203,7 +195,9 @@ def _observed_part(cov: Array, observed: Array) -> Array:
 def _complement(cov: Array, observed: Array, lower: Array) -> Array:
     """Σ_MM − BᵀB, with B = L_OO⁻¹ Σ_OM by substitution."""
     across = jnp.where(observed[:, None] & ~observed, cov, 0)
-    known = _unbatched(lambda both: lax.linalg.triangular_solve(*both, left_side=True, lower=True))((lower, across))
+    known = singly_on_a_cpu(lambda both: lax.linalg.triangular_solve(*both, left_side=True, lower=True))(
+        (lower, across)
+    )
     return jnp.where(observed[:, None] | observed, 0, cov - _dot(known.T, known))
 
 
@@ -248,10 +242,3 @@ def _dense_by_lapack(covs: Array, rows: Array, observed: Array, weights: Array |
     precision, solved, logdet, unknown = each_matrix(one, rows, observed, None if covs.shape[0] == 1 else covs)
     unknown = None if weights is None else _dot(weights, unknown.reshape(n, p * p)).reshape(1, p, p)
     return Dense(precision, solved, (rows * solved).sum(-1), logdet, unknown)
-
-
-def each_matrix(function: Callable[..., Any], *arrays: Any) -> Any:
-    """`vmap`, which on a CPU is a loop, so that each matrix is finished while it is in the cache."""
-    return lax.platform_dependent(
-        *arrays, cpu=lambda *parts: lax.map(lambda one: function(*one), parts), default=jax.vmap(function)
-    )

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 
 from mvnjax.engines.interface import HALF, Function, Inverted, T
-from mvnjax.engines.inversion import IN_BOUNDS, by_lapack, each_matrix, factor_and_inverse, in_lanes, lapack_cholesky
+from mvnjax.engines.inversion import IN_BOUNDS, by_lapack, factor_and_inverse, in_lanes, lapack_cholesky
 from mvnjax.engines.inversion import add_up as add_up
 from mvnjax.engines.inversion import conditional_covs as conditional_covs
 from mvnjax.engines.inversion import row_of as row_of
@@ -26,6 +26,7 @@ from mvnjax.engines.inversion import solve_observed as solve_observed
 from mvnjax.engines.inversion import take as take
 from mvnjax.engines.modes import numpy_rules, varying
 from mvnjax.engines.packing import packing
+from mvnjax.engines.preferences import each_matrix, singly_on_a_cpu
 from mvnjax.engines.types import Array, Float, Number, Truth
 
 NAME = "xla"
@@ -199,7 +200,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = sequential_vmap(lambda one: jnp.linalg.eigh(one))(matrix)
+    values, vectors = singly_on_a_cpu(lambda one: jnp.linalg.eigh(one))(matrix)
     return values[::-1], vectors[:, ::-1]
 
 
@@ -215,7 +216,7 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
 
 
 def svd(matrix: Array) -> tuple[Array, Array]:
-    return sequential_vmap(lambda one: jnp.linalg.svd(one, full_matrices=False)[1:])(constant(matrix))
+    return singly_on_a_cpu(lambda one: jnp.linalg.svd(one, full_matrices=False)[1:])(constant(matrix))
 
 
 def low_median(values: Array, weights: Array) -> Array:

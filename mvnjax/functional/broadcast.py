@@ -10,6 +10,7 @@ import numpy as np
 
 from mvnjax.engines import xla, xla_engine
 from mvnjax.engines.arrays import is_real, namespace, on_host
+from mvnjax.engines.preferences import in_strips, preferences
 from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.errors import ValidationError
 from mvnjax.functional.prepare import as_array, as_floats
@@ -67,7 +68,7 @@ class Given(NamedTuple):
         *rows, p = self.values.shape
         n = math.prod(rows)
         is_shared = not isinstance(self.cov, LowRank) and self.cov.shape[:-2] == (1,) * (self.cov.ndim - 2)
-        if not (is_shared and on_host(self.observed) and repays_kernels(n, p)):
+        if not (is_shared and on_host(self.observed) and takes_kernels(n, p)):
             return xla.compile(_solved)(self.cov, residual, self.observed)
         observed = self.observed.reshape(n, p)
         sorted_rows = Conditioner(xla_engine(), observed, place(xla_engine(), observed), self.dtype)
@@ -117,13 +118,20 @@ def _broadcast_shape(mean: Array, cov: Covariance, x: Array, mask: Array | None)
     )
 
 
+def takes_kernels(n: int, p: int) -> bool:
+    """Whether rows that share a covariance are inverted on a side of their patterns, and not by the dense form."""
+    return repays_kernels(n, p) and not preferences().is_broad
+
+
 def _solved(cov: Covariance, residual: Array, observed: Array) -> Solved:
     def solve(cov: Covariance, residual: Array, observed: Array) -> Solved:
         if isinstance(cov, LowRank):
             return low_rank.solve_rows(cov, residual, observed)
-        if cov.ndim == 2 and repays_kernels(*observed.shape):
+        if cov.ndim > 2:
+            return solve_rows(cov, residual, observed)
+        if takes_kernels(*observed.shape):
             return solve_by_narrow_sides(cov, residual, observed)
-        return solve_rows(cov, residual, observed)
+        return in_strips(lambda *rows: (solve_rows(cov, *rows), ()), residual, observed)[0]
 
     return per_covariance(solve, cov, residual, observed)
 

@@ -13,10 +13,11 @@ import numpy as np
 from mvnjax.engines import xla
 from mvnjax.engines.arrays import constant, dot, on_host, outer, ratio, standard_deviations, symmetric
 from mvnjax.engines.modes import in_any_mode
+from mvnjax.engines.preferences import in_strips
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, ArrayLike, Bool, Float
 from mvnjax.errors import ValidationError
-from mvnjax.functional.broadcast import Given, described, per_covariance
+from mvnjax.functional.broadcast import Given, described, per_covariance, takes_kernels
 from mvnjax.functional.prepare import as_floats
 from mvnjax.likelihood import low_rank
 from mvnjax.likelihood.factored import Normal, factor_any
@@ -30,7 +31,6 @@ from mvnjax.likelihood.given import (
     unless_singular,
 )
 from mvnjax.likelihood.t_density import log_densities
-from mvnjax.patterns.layout import repays_kernels
 from mvnjax.solvers.interface import as_ridge
 from mvnjax.stored.state import Stored, public
 
@@ -65,7 +65,12 @@ class Conditional(Stored, Tree):
 def _spread(cov: Covariance, observed: Array, is_whole: bool) -> Array:
     if isinstance(cov, LowRank):
         return per_covariance(low_rank.conditional_covs if is_whole else low_rank.conditional_variances, cov, observed)
-    return per_covariance(conditional_covs if is_whole else conditional_variances, cov, observed)
+    spread = conditional_covs if is_whole else conditional_variances
+
+    def of_rows(cov: Array, observed: Array) -> Array:
+        return spread(cov, observed) if cov.ndim > 2 else in_strips(lambda seen: (spread(cov, seen), ()), observed)[0]
+
+    return per_covariance(of_rows, cov, observed)
 
 
 @in_any_mode("rows")
@@ -147,7 +152,7 @@ def expected_moments(
     def by_elimination() -> tuple[Array, Array]:
         return xla.compile(_by_elimination)(matrix, given.residual(), observed, shares)
 
-    if repays_kernels(*shape):
+    if takes_kernels(*shape):
         normal = factor_any(given.mean[None], matrix)
         branches: list[Callable[[], tuple[Array, Array]]] = [
             partial(_by_kernels, given._replace(cov=matrix), normal, shares),
@@ -189,11 +194,15 @@ def _by_elimination(cov: Array, residual: Array, observed: Array, shares: Array)
     sd = constant(standard_deviations(cov))
     sd = jnp.where(sd > 0, sd, 1)
     rho = cov / outer(sd)
-    found = xla.solve_observed(rho[None], (residual / sd)[:, None], observed, shares)
-    assert found.unknown is not None
-    flaw = unless_singular(rho, found.precision) + jnp.where(is_semidefinite(cov[None]), 0, np.nan).astype(cov.dtype)
-    expected = jnp.where(observed, residual, dot(found.solved[:, 0], rho) * sd)
-    return expected + flaw[:, None], found.unknown[0] * outer(sd) + (shares.sum() == 0) * cov
+
+    def of_strip(residual: Array, observed: Array, shares: Array) -> tuple[Array, Any]:
+        found = xla.solve_observed(rho[None], (residual / sd)[:, None], observed, shares)
+        expected = jnp.where(observed, residual, dot(found.solved[:, 0], rho) * sd)
+        return expected + unless_singular(rho, found.precision)[:, None], found.unknown
+
+    expected, unknown = in_strips(of_strip, residual, observed, shares)
+    flaw = jnp.where(is_semidefinite(cov[None]), 0, np.nan).astype(cov.dtype)
+    return expected + flaw, unknown[0] * outer(sd) + (shares.sum() == 0) * cov
 
 
 def _by_kernels(given: Given, normal: Normal, shares: Array) -> tuple[Array, Array]:

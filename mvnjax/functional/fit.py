@@ -9,6 +9,7 @@ from jax import lax
 
 from mvnjax.engines import xla
 from mvnjax.engines.modes import in_any_mode
+from mvnjax.engines.preferences import preferences
 from mvnjax.engines.types import Array, ArrayLike
 from mvnjax.errors import ValidationError
 from mvnjax.functional.implicit import maximise
@@ -71,7 +72,7 @@ def fit(
     """
     check_solver(solver)
     shape: tuple[int, ...] = getattr(x, "shape", ())
-    if len(shape) == 2 and jax.default_backend() == "cpu":
+    if len(shape) == 2 and not preferences().is_broad:
         require_memory(solver.floats_needed(shape[1], 1), f"Fitting {shape[1]:,} columns")
     model = as_model(family, drops_degenerate=check_dropping(drop_degenerate, solver))
     if drop_degenerate and isinstance(x, PatternBlocks):

@@ -12,8 +12,8 @@ from jax import lax
 from jax.sharding import Mesh
 
 from mvnjax.engines.arrays import namespace
-from mvnjax.engines.devices import default_platform
 from mvnjax.engines.modes import varying
+from mvnjax.engines.preferences import preferences
 from mvnjax.engines.sharding import gather, put, split_over, summed_over
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array
@@ -94,7 +94,7 @@ class PaddedPlacement(NamedTuple):
         needed = np.asarray(gather(mesh, lanes_needed(n_missing, runs.sizes, p))).sum(0)
         layout = (
             broad_layout(needed, mesh.size if mesh else 1)
-            if is_accelerated(mesh)
+            if preferences(mesh).is_broad
             else choose_layout(needed, both_sides)
         )
         width = max((kernel.width for kernel in layout.kernels), default=0)
@@ -128,10 +128,6 @@ class PaddedPlacement(NamedTuple):
 
     def places(self) -> np.ndarray:
         return places_of([self.slots])
-
-
-def is_accelerated(mesh: Mesh | None) -> bool:
-    return (default_platform() if mesh is None else mesh.devices.flat[0].platform) != "cpu"
 
 
 def share_of_blocks(n_blocks: int, mesh: Mesh | None) -> tuple[int, int]:

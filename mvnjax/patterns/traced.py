@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from mvnjax.engines.preferences import preferences
 from mvnjax.engines.types import Array, Bool, Int
 from mvnjax.engines.xla import count_problems, take
 from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.layout import Layout, traced_layout
-from mvnjax.patterns.padded import PaddedStack, is_accelerated, share_of_blocks
+from mvnjax.patterns.padded import PaddedStack, share_of_blocks
 from mvnjax.patterns.stack import Block
 
 _MOST_COUNTED = 24  # beyond this width a histogram is quicker than comparing each column with each rank
@@ -27,7 +28,7 @@ class TracedPlacement(NamedTuple):
     def of(cls, observed: Bool[Array, "n p"], mesh: Mesh | None = None) -> "TracedPlacement":
         n, p = observed.shape
         n_devices = len(mesh.local_devices) if mesh else 1
-        layout = traced_layout(n, p, n_devices, is_accelerated(mesh), mesh is None, count_problems(observed))
+        layout = traced_layout(n, p, n_devices, preferences(mesh).is_broad, mesh is None, count_problems(observed))
         n_devices, each = share_of_blocks(-(-n // layout.lanes), mesh)
         # A row with no value goes with the complete ones, since a fit inverts nothing for it.
         order = _argsort(p - 1 - (p - observed.sum(1, np.int32)) % p, p) if layout.kernels else None

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 
 from mvnjax.engines.arrays import dot, namespace, on_host, ratio
+from mvnjax.engines.preferences import singly_on_a_cpu
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
 from mvnjax.likelihood.moments import Moments
@@ -136,6 +136,6 @@ def start_covariance(values: Array, observed: Array, weights: Array, eps: float 
     cov = ratio(dot(values.T * weights, values) - ratio(sums * sums.T, counts), counts - 1)
     cov = xp.where(counts > 2 - 1e-9, cov, np.eye(len(cov), dtype=bool))
     # One table at a time under vmap, because batched LAPACK calls can deadlock.
-    roots, vectors = (np.linalg.eigh if xp is np else sequential_vmap(lambda a: tuple(jnp.linalg.eigh(a))))(cov)
+    roots, vectors = (np.linalg.eigh if xp is np else singly_on_a_cpu(lambda a: tuple(jnp.linalg.eigh(a))))(cov)
     floor = eps * xp.where(roots > 0, roots, np.inf).min()
     return xp.where(roots[0] < floor, dot(vectors * xp.maximum(roots, floor), vectors.T), cov)

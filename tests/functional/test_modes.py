@@ -53,7 +53,7 @@ def with_gradient(function):
 
 
 def explicit_mesh():
-    return jax.make_mesh((2,), ("d",))
+    return jax.make_mesh((2,), ("d",), devices=jax.devices("cpu"))
 
 
 def over_tables(function):
@@ -61,7 +61,7 @@ def over_tables(function):
         value, (by_cov, by_x) = with_gradient(function)(cov, stack[0])
         return jax.lax.psum(value, "d"), by_cov, by_x[None]
 
-    mesh = Mesh(np.array(jax.devices()), ("d",))
+    mesh = Mesh(np.array(jax.devices("cpu")), ("d",))
     return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=(P(), P("d")), out_specs=(P(), P(), P("d"))))
 
 
@@ -164,7 +164,7 @@ def test_half_precision_is_computed_in_float32(dtype):
 
 @pytest.mark.parametrize("traced", [False, True])
 def test_the_layout_for_an_accelerator_is_one_large_block(monkeypatch, traced):
-    monkeypatch.setattr("mvnjax.patterns.padded.default_platform", lambda: "gpu")
+    monkeypatch.setattr("mvnjax.engines.devices.default_platform", lambda: "gpu")
     x = table(1500, 20, 0.15)
     blocks = jax.jit(mvnjax.prepare)(x) if traced else mvnjax.prepare(x)
     assert len(blocks.stack.blocks.kernel) == 1 and len(blocks.stack.layout.kernels) == (not traced)

@@ -65,7 +65,7 @@ def test_lowers_inside_a_shard_map(model):
         by_x, by_weights = jax.grad(scalar(model), (0, 1))(stack[0], weights)
         return by_x[None], by_weights
 
-    mesh = Mesh(np.array(jax.devices()), ("d",))
+    mesh = Mesh(np.array(jax.devices("cpu")), ("d",))
     mapped = jax.shard_map(local, mesh=mesh, in_specs=(P("d"), P()), out_specs=(P("d"), P()))
     assert jax.jit(mapped).lower(STACK, WEIGHTS).out_info[0].shape == STACK.shape
 
@@ -73,7 +73,7 @@ def test_lowers_inside_a_shard_map(model):
 @over_traced()
 def test_lowers_on_an_explicit_mesh(model):
     gradient = jax.grad(scalar(model))
-    with jax.set_mesh(jax.make_mesh((2,), ("d",))):
+    with jax.set_mesh(jax.make_mesh((2,), ("d",), devices=jax.devices("cpu"))):
         by_rows = jax.jit(gradient).lower(jax.device_put(X, P("d")), WEIGHTS)
         by_tables = jax.jit(jax.vmap(gradient, (0, None))).lower(jax.device_put(STACK, P("d")), WEIGHTS)
     assert by_rows.out_info.sharding.spec[0] == by_tables.out_info.sharding.spec[0] == "d"

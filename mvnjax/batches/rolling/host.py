@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.batches.chunks import Finished, NumPyWorker, Task, as_they_finish, fit_all, on_the_cores
+from mvnjax.batches.fit import fit_task
 from mvnjax.batches.rolling.sums import PatternSums, is_monotone
 from mvnjax.batches.rolling.windows import Windows, between
 from mvnjax.display.progress import Progress
+from mvnjax.engines.backend import batch_backend
 from mvnjax.engines.trees import map_arrays
 from mvnjax.likelihood.normal import NormalModel
 from mvnjax.likelihood.status import Status
@@ -65,7 +67,11 @@ def _as_they_finish(values: np.ndarray, windows: Windows, model: NormalModel) ->
     for run in (run[is_left[run]] for run in runs):
         if len(run):
             task = _task(_Chunk.of(values, windows, run, model).as_views(), model)
-            yield from ((run[places], fits) for places, fits in as_they_finish(task, NumPyWorker(task)))
+            backend = batch_backend("auto", None, nanoseconds=task.nanoseconds())
+            if backend.engine == "xla":
+                yield run, fit_task(task, backend)
+            else:
+                yield from ((run[places], fits) for places, fits in as_they_finish(task, NumPyWorker(task)))
 
 
 def _runs(values: np.ndarray, windows: Windows, model: NormalModel) -> Iterator[np.ndarray]:

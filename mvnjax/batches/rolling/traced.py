@@ -1,4 +1,4 @@
-"""A table's windows inside a JAX program, one after another."""
+"""A table's windows inside a JAX program: one after another on a CPU, and many side by side on an accelerator."""
 
 import dataclasses
 from typing import Any
@@ -12,6 +12,7 @@ from mvnjax.batches.rolling.windows import LEAST_SHARE, Rule
 from mvnjax.engines import xla
 from mvnjax.engines.arrays import dot
 from mvnjax.engines.modes import in_any_mode
+from mvnjax.engines.preferences import preferences
 from mvnjax.engines.types import Array
 from mvnjax.errors import ValidationError
 from mvnjax.functional.implicit import KEEP_MAXIMUM, maximise
@@ -53,4 +54,10 @@ def _windows(values: Array, observed: Array, halflife: Array | None, model: Norm
         return maximise(DEFAULT_SOLVER, model, make_blocks(cells, model.reading, weights, mask=seen & is_live))
 
     # A derivative keeps each window's maximum, and reads its rows again.
-    return lax.map(jax.checkpoint(one, prevent_cse=False, policy=KEEP_MAXIMUM), jnp.arange(0, n, rule.step, np.int32))
+    kept = jax.checkpoint(one, prevent_cse=False, policy=KEEP_MAXIMUM)
+    ends = jnp.arange(0, n, rule.step, np.int32)
+    if (entries := preferences().strip_entries) is None:
+        return lax.map(kept, ends)
+    count = -(-len(ends) // max(1, entries // (length * values.shape[1] ** 2)))
+    strips = lax.map(jax.vmap(kept), jnp.pad(ends, (0, -len(ends) % count), "edge").reshape(count, -1))
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[: len(ends)], strips)

@@ -12,6 +12,7 @@ from jax import lax
 from mvnjax.engines import xla, xla_engine
 from mvnjax.engines.arrays import choose, dot, is_symmetric, namespace, ratio
 from mvnjax.engines.modes import in_any_mode
+from mvnjax.engines.preferences import preferences
 from mvnjax.engines.types import Array, ArrayLike, Bool, Float, Int, Number
 from mvnjax.errors import ValidationError
 from mvnjax.functional.clustered import Clustered
@@ -147,7 +148,7 @@ def fit_model(
     n, p = observed.shape
     count = _count_moments(mean.shape, cov.shape, n, p, has_groups=groups is not None)
     is_by_row = groups is None and count > 1
-    if jax.default_backend() == "cpu":
+    if not preferences().is_broad:
         job = f"The derivatives of these moments in {q:,} parameters"
         of_groups = 0 if is_by_row else count * floats_per_group(p, q)
         require_memory(

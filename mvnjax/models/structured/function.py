@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mvnjax.engines.arrays import namespace
+from mvnjax.engines.preferences import preferences
 from mvnjax.engines.trees import static
 from mvnjax.engines.types import Array, Float
 from mvnjax.engines.unbatching import has_batched_lapack, one_matrix_at_a_time
@@ -174,7 +175,7 @@ class FunctionForm(Form):
             constants = [next(moving) if value is None else value for value in fixed]
             return jax.core.eval_jaxpr(program, constants, theta, *jax.tree.leaves(both[1]))
 
-        may_deadlock = jax.default_backend() == "cpu" and has_batched_lapack(program)
+        may_deadlock = not preferences().is_broad and has_batched_lapack(program)
         return cls((list(compress(traced.consts, is_moving)), inputs), opened, may_deadlock, len(traced.out_avals) > 2)
 
     def as_given(self, theta: Array) -> tuple[Array, ...]:

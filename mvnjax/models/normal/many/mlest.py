@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvnjax.batches.arguments import as_ridges
+from mvnjax.batches.chunks import Task
 from mvnjax.data.types import GroupsLike, TableLike, WeightsLike
 from mvnjax.display.wording import issue
 from mvnjax.engines.backend import batch_backend
@@ -49,7 +50,7 @@ def mlest_batch(
         tol: As in `mlest`.
         max_iter: As in `mlest`.
         engine: As in `fit_batch`. It runs EM. The closed form and all that follows the estimates run on the host.
-        backend: Where XLA computes: `cpu`, `gpu` or `tpu`. By default it is a GPU if JAX has one.
+        backend: Where XLA computes: `cpu`, `gpu` or `tpu`. By default a GPU, if there is one and the work repays it.
         progress: Show progress on standard error.
 
     Examples:
@@ -64,13 +65,13 @@ def mlest_batch(
         ((500, 2), [0.93, 0.94])
     """
     solver = resolve("em", tol=tol, max_iter=max_iter).solver
-    where = batch_backend(engine, None, backend)
     model = as_model(family)
     if len(shape := getattr(datasets, "shape", ())) == 3:
         _require_memory(*shape)
     tables = Tables.of(datasets, by, weights)
     count = len(tables.labels)
     _require_memory(count, 0, tables.batch.p, solver.floats_needed(tables.batch.p, 1))
+    where = batch_backend(engine, None, backend, Task(tables.batch, solver, model).nanoseconds())
     ridge = in_order_of(tables.labels, ridge, "ridge")
     ridges = chosen_ridges(tables, model, progress) if is_auto(ridge) else as_ridges(ridge, count)
     model = replace(model.repeated(count), ridge=np.asarray(ridges))
