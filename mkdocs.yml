@@ -22,6 +22,7 @@ nav:
       - Several classes: groups.md
       - scikit-learn and plots: ecosystem.md
   - In JAX programs: jax.md
+  - GPU and TPU: devices.md
   - A model of your own: models.md
   - Tutorials:
       - A whole analysis: tutorials/airquality.ipynb

@@ -186,6 +186,8 @@ def _checked_prior(given: Given, cov: Array, shares: Array, ridge: Any, prior: A
             f"ridge must be one number and prior {len(cov)} variances, "
             f"but they have shapes {ridge.shape} and {prior.shape}."
         )
+    if on_host(prior) and (prior < 0).any():
+        raise ValidationError("prior holds variances, so none may be below 0.")
     return jnp.where(ridge >= 0, ridge, np.nan), jnp.where(prior >= 0, prior, np.nan)
 
 

@@ -12,8 +12,8 @@ from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, ArrayLike, Float
 from mvnjax.errors import ValidationError
 from mvnjax.functional.prepare import as_array, as_floats
-from mvnjax.likelihood.factored import is_thin
-from mvnjax.likelihood.given import unless_singular
+from mvnjax.likelihood.factored import is_faint, is_thin
+from mvnjax.likelihood.given import LowRank, unless_singular
 from mvnjax.stored.state import Stored, public
 
 _Update = tuple[Array, Array, Array]  # the state's shift, its new covariance, and the reading's deviance
@@ -61,6 +61,8 @@ def kalman_update(
         >>> print(found.mean, found.cov, found.log_prob.round(2))
         [1.5] [[0.5]] -3.52
     """
+    if isinstance(noise, LowRank) or isinstance(cov, LowRank):
+        raise ValidationError("kalman_update takes no LowRank. Write the matrix out, or add its factors to the state.")
     y, mask = as_array(y), as_array(mask)
     if not y.ndim or not is_real(y.dtype):
         raise ValidationError(f"y must be a real (..., p) array, but has shape {y.shape} and dtype {y.dtype}.")
@@ -114,8 +116,9 @@ def _with_matrix(cov: Array, design: Array, noise: Array, residual: Array, obser
 
 
 def _with_variances(cov: Array, design: Array, noise: Array, residual: Array, observed: Array) -> _Update:
-    """By one inverse of k × k. Where that would lose digits, or a cell has no noise, the cells are taken one by one."""
-    is_usual = observed & (noise > 0)
+    """By one inverse of k × k. Where that would lose digits, or a cell has hardly any noise,
+    the cells are taken one by one."""
+    is_usual = observed & ~is_faint(noise, _times(design**2, diagonal(cov)))
     variances = jnp.where(is_usual, noise, 1)
     weighted = design.T / variances
     system = jnp.eye(len(cov), dtype=cov.dtype) + dot(cov, dot(weighted, design))
@@ -132,19 +135,22 @@ def _with_variances(cov: Array, design: Array, noise: Array, residual: Array, ob
 
 
 def _cell_by_cell(cov: Array, design: Array, noise: Array, residual: Array, observed: Array) -> _Update:
-    rounding = 4 * np.finfo(cov.dtype).eps * constant(_times(design**2, diagonal(cov)))
+    eps = np.finfo(cov.dtype).eps
+    rounding = eps**0.75 * constant(_times(design**2, diagonal(cov)))
 
     def take_in(old: _Update, cell: tuple[Array, ...]) -> tuple[_Update, None]:
         shift, cov, deviance = old
         row, variance, value, least, is_seen = cell
         across = _times(cov, row)
         spread = (across * row).sum() + jnp.where(is_seen, variance, 1)
-        spread += jnp.where(is_seen & ((spread <= least) | (variance < 0)), np.nan, 0)
+        spread += jnp.where(is_seen & (((spread <= least) & (variance <= eps * least)) | (variance < 0)), np.nan, 0)
         surprise = value - (row * shift).sum()
         gain = across / spread
+        half = cov - gain[:, None] * across  # Joseph's form, which keeps a variance that falls by many digits
+        after = half - (_times(half, row) - jnp.where(is_seen, variance, 0) * gain)[:, None] * gain
         return (
             shift + gain * surprise,
-            cov - gain[:, None] * across,
+            after,
             deviance + surprise**2 / spread + jnp.log(spread),
         ), None
 

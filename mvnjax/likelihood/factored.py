@@ -37,6 +37,11 @@ def factor(mean: Float[Array, "*B G p"], cov: Float[Array, "*B p p"]) -> Normal:
     return Normal(mean, cov, lower, whiten, precision, logdet, (diagonal(cov) * diagonal(precision)).max(-1))
 
 
+def is_faint(noise: Array, signal: Array) -> Array:
+    """Whether a noise variance is so far below its cell's signal that dividing by it would lose the slopes' digits."""
+    return constant(noise) <= constant(signal) * np.finfo(noise.dtype).eps ** 0.6
+
+
 def factor_any(mean: Float[Array, "G p"], cov: Float[Array, "p p"]) -> Normal:
     """For a matrix that need not be definite. One that is not counts as nearly singular, and has harmless factors.
 

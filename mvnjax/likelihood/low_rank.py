@@ -16,10 +16,10 @@ import numpy as np
 
 from mvnjax.engines import xla
 from mvnjax.engines.arrays import constant, dot, indicator
-from mvnjax.engines.modes import varying
+from mvnjax.engines.modes import numpy_rules, varying
 from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Bool, Float
-from mvnjax.likelihood.factored import is_thin
+from mvnjax.likelihood.factored import is_faint, is_thin
 from mvnjax.likelihood.given import LowRank, Solved
 from mvnjax.likelihood.scores import ColumnTerms, Scores, packed_products
 
@@ -33,7 +33,9 @@ def solve_rows(cov: LowRank, residual: Float[Array, "n p"], observed: Bool[Array
         return Solved(expected, distance, scores.logdet + dot(present, jnp.log(noise)))
 
     def careful(taken: _Taken) -> Solved:
-        return Solved(dot(taken.mean.T, cov.loadings.T), taken.distance, taken.logdet)
+        return Solved(
+            dot(taken.mean.T, cov.loadings.T) + 0 * constant(taken.logdet)[:, None], taken.distance, taken.logdet
+        )
 
     return _by_either_form(cov, residual, observed, quick, careful)
 
@@ -74,7 +76,7 @@ def _by_either_form(
     """The careful form serves all the rows if one needs it."""
     present = indicator(observed, cov.loadings.dtype)
     values = 0 * present if residual is None else residual
-    has_noise = cov.noise_variances > 0
+    has_noise = ~is_faint(cov.noise_variances, (cov.loadings**2).sum(1))
     noise = jnp.where(has_noise, cov.noise_variances, 1)
     terms = ColumnTerms.of(jnp.pad(cov.loadings.T, [(0, 1), (0, 0)]), noise)
 
@@ -104,7 +106,30 @@ class _Taken(NamedTuple):
     logdet: Float[Array, " n"]  # NaN if a cell was determined by those before it
 
 
+def _least_variances(loadings: Array) -> Array:
+    """Above the rounding of the root, and far below that of the covariance itself."""
+    return constant((loadings**2).sum(-1)) * np.finfo(loadings.dtype).eps ** 1.5
+
+
+@jax.custom_jvp
 def _cell_by_cell(cov: LowRank, residual: Array, observed: Array) -> _Taken:
+    return _in_turn(cov, residual, observed)
+
+
+@_cell_by_cell.defjvp
+@numpy_rules()
+def _cell_by_cell_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_Taken, _Taken]:
+    """The root has no slope in a noise of 0, so the slopes are taken where each cell has a little."""
+    cov, residual, observed = primals
+    lent = constant(jnp.maximum(2 * _least_variances(cov.loadings) - cov.noise_variances, 0))
+    nearby = LowRank(cov.loadings, cov.noise_variances + lent)
+    found, change = jax.jvp(lambda *parts: _in_turn(*parts, observed), (nearby, residual), tangents[:2])
+    is_singular = jnp.isnan(_in_turn(*constant(primals)).logdet)
+    return found._replace(logdet=found.logdet + jnp.where(is_singular, np.nan, 0).astype(lent.dtype)), change
+
+
+@numpy_rules()
+def _in_turn(cov: LowRank, residual: Array, observed: Array) -> _Taken:
     p, k = cov.loadings.shape
     dtype = cov.loadings.dtype
 
@@ -112,7 +137,7 @@ def _cell_by_cell(cov: LowRank, residual: Array, observed: Array) -> _Taken:
         loadings, noise, cell, is_seen = column
         along = (old.root * loadings[:, None, None]).sum(0)
         variance = jnp.where(is_seen, (along**2).sum(0) + noise, 1)
-        is_determined = is_seen & (variance <= (16 * np.finfo(dtype).eps) ** 2 * (loadings**2).sum())
+        is_determined = is_seen & (variance <= _least_variances(loadings))
         gain = jnp.where(is_seen, (old.root * along).sum(1), 0)
         innovation = jnp.where(is_seen, cell - (old.mean * loadings[:, None]).sum(0), 0)
         noise_sd = jnp.where(noise > 0, jnp.sqrt(jnp.where(noise > 0, noise, 1)), 0)

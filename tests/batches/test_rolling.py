@@ -160,3 +160,14 @@ mvnjax.fit_rolling(mvnjax.datasets.apple, min_periods=5, progress=True)
 print(sys.modules.keys() & {"jax"})"""
     done = run_python("-c", source)
     assert "of 18 windows" in done.stderr and done.stdout.strip() == "set()"
+
+
+@pytest.mark.parametrize(
+    "wrapped", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)], ids=["host", "traced"]
+)
+def test_a_stale_column_is_dropped_once_its_other_values_have_faded(wrapped):
+    x = table(200, 3, 0)
+    x[100:, 1] = 7
+    fits = wrapped(lambda x: fit_rolling(x, halflife=10))(x)
+    assert np.flatnonzero(fits.dropped[19:, 1]).tolist() == list(range(166 - 19, 200 - 19))
+    assert fits.converged[19:].all() and (fits.mean[166:, 1] == 7).all()

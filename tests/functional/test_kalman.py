@@ -123,3 +123,9 @@ def test_no_start_of_a_mixture_with_a_ridge_ends_in_nan():
     for seed in range(10):
         logliks = run(np.random.default_rng(seed).standard_normal((3, 13)))
         assert np.isfinite(logliks).all() and logliks[-1] > logliks[1]
+
+
+@pytest.mark.parametrize("variance", [1e4, 1e6, 1e8])
+def test_a_diffuse_start_in_float32(variance):
+    found = kalman_update(np.zeros(1), variance * np.eye(1), np.ones((3, 1)), np.ones(3), np.array([1, 2, 4], "f4"))
+    assert_allclose([found.mean[0], found.cov[0, 0]], [7 / 3, 1 / 3], 1e-4)

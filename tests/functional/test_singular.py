@@ -104,3 +104,23 @@ def test_an_indefinite_covariance_is_nan(cov):
         *mvnjax.expected_moments(*arguments),
     ):
         assert np.isnan(part).all()
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-4), pytest.param("f4", 3e-3, marks=pytest.mark.slow)])
+def test_a_vanishing_noise_variance_has_its_slope(dtype, tolerance):
+    loadings, x, zeros = np.array([[1], [0.5]], dtype), np.array([1, 0.2], dtype), np.zeros(2, dtype)
+    densities = [
+        lambda noise: mvnjax.log_prob(zeros, LowRank(loadings, noise), x),
+        lambda noise: mvnjax.kalman_update(zeros[:1], np.eye(1, dtype=dtype), loadings, noise, x).log_prob,
+    ]
+    for program in map(jax.jit, map(jax.value_and_grad, densities)):
+        for tiny in 0, 1e-20, 1e-12, 1e-8, 1e-6:
+            value, slopes = program(np.array([tiny, 1], dtype))
+            assert_allclose([value, slopes[0]], [-2.382877, 0.03625], atol=tolerance)
+
+
+def test_more_cells_without_noise_than_factors_never_give_a_density():
+    loadings = np.random.default_rng(37).standard_normal((200, 3, 2))
+    x, zeros = loadings.sum(-1), np.zeros(3)
+    assert np.isnan(mvnjax.log_prob(zeros, LowRank(loadings, zeros), x)).all()
+    assert np.isnan(mvnjax.kalman_update(zeros[:2], np.eye(2), loadings, zeros, x).log_prob).all()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mvnjax.batches.rolling.windows import LEAST_SHARE, Rule
+from mvnjax.batches.rolling.windows import LEAST_SHARE, STALE, Rule
 from mvnjax.engines import xla
 from mvnjax.engines.arrays import dot
 from mvnjax.engines.modes import in_any_mode
@@ -51,6 +51,12 @@ def _windows(values: Array, observed: Array, halflife: Array | None, model: Norm
             weights = jnp.where(ages >= 0, jnp.exp2(-ages.clip(0).astype(values.dtype) / halflife), 0)
             weights = jnp.where(halflife > 0, weights, np.nan)
             is_live &= ~(dot(weights, seen.astype(values.dtype)) < LEAST_SHARE * weights.sum())
+            last_seen = jnp.where(seen, np.arange(length, dtype=np.int32)[:, None], -1).max(0)
+            is_other = seen & (cells != jnp.take_along_axis(cells, last_seen.clip(0)[None], 0))
+            last_other = jnp.where(is_other, np.arange(length, dtype=np.int32)[:, None], -1).max(0)
+            seen &= ~(
+                is_other & ((last_seen - last_other).astype(values.dtype) > STALE * halflife)
+            )  # then it is constant
         return maximise(DEFAULT_SOLVER, model, make_blocks(cells, model.reading, weights, mask=seen & is_live))
 
     # A derivative keeps each window's maximum, and reads its rows again.

@@ -10,6 +10,7 @@ from mvnjax.engines.types import Bool, Float, Int
 from mvnjax.errors import ValidationError
 
 LEAST_SHARE = 0.01  # of the weight; under a half-life, a column with less has faded
+STALE = float(-np.log2(LEAST_SHARE))  # half-lives with one value, after which its others have faded
 _FORGOTTEN = 40  # half-lives, after which a usual row moves no estimate by 1e-12
 
 
@@ -69,8 +70,10 @@ class Windows(NamedTuple):
             starts = (ends - int(min(n, _remembered(values) * rule.halflife))).clip(0)
             weights = _decayed(np.c_[observed, np.ones(n)], decay)[ends]
             has_enough &= weights[:, :-1] >= LEAST_SHARE * weights[:, -1:]
-        latest, last_other = _latest_values(values, observed)
+        latest, last_seen, last_other = _latest_values(values, observed)
         is_constant = last_other[ends] < starts[:, None]
+        if rule.halflife is not None:
+            is_constant |= last_seen[ends] - last_other[ends] > STALE * rule.halflife
         constants = np.where(has_enough & is_constant, latest[ends], 0)
         is_valid = between(np.isinf(values).any(1), starts, ends) == 0
         return cls(starts, ends, decay, has_enough & ~is_constant, constants, is_valid)
@@ -108,10 +111,10 @@ def _remembered(values: np.ndarray) -> float:
     return _FORGOTTEN + 2 * float(np.log2(excess))
 
 
-def _latest_values(values: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Up to each row: each column's latest value, and the last row where it had another, or −1."""
+def _latest_values(values: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Up to each row: each column's latest value, its row, and the last row where it had another, or −1."""
     last_seen = np.maximum.accumulate(np.where(observed, np.arange(len(values))[:, None], -1))
     latest = np.take_along_axis(values, last_seen.clip(0), 0)
     last_other = np.full(values.shape, -1)
     last_other[1:] = np.where(observed[1:] & (values[1:] != latest[:-1]), last_seen[:-1], -1)
-    return latest, np.maximum.accumulate(last_other)
+    return latest, last_seen, np.maximum.accumulate(last_other)

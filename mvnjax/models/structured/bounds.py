@@ -5,6 +5,7 @@ curvature there has the sign that makes it a strict maximum if the likelihood pu
 is v less its value at the allowed point nearest to 0, so that a far bound costs no digits.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,19 +23,19 @@ class Bounds(NamedTuple):
     lower: Float[Array, " q"]
     upper: Float[Array, " q"]
 
-    def check(self, start: Array) -> None:
+    def check(self, start: Array, name_of: Callable[[int], str]) -> None:
         """Under a trace, what this would refuse gives the status `invalid_input`."""
         if not on_host(*self):
             return
         if not (is_open := np.asarray(self.lower < self.upper)).all():
             raise ValidationError(
-                f"Each lower bound must lie below its upper one, but number {is_open.argmin()} (counting from 0) does "
-                "not. To hold a parameter, pass it in args."
+                f"Each lower bound must lie below its upper one, but that of {name_of(int(is_open.argmin()))} "
+                "does not. To hold a parameter, pass it in args."
             )
         if on_host(start) and (is_outside := np.asarray((start < self.lower) | (start > self.upper))).any():
-            at = is_outside.argmax()
+            at = int(is_outside.argmax())
             raise ValidationError(
-                f"The start is outside its bounds: number {at} (counting from 0) is {start[at]:g}, and must lie from "
+                f"The start is outside its bounds: {name_of(at)} is {start[at]:g}, and must lie from "
                 f"{self.lower[at]:g} to {self.upper[at]:g}."
             )
 
@@ -66,6 +67,18 @@ class Bounds(NamedTuple):
         angle = constant(free) + frame.angle
         distance = abs(jnp.where(frame.has_both, jnp.sin(2 * angle) / 2, angle)) * jnp.sqrt(abs(constant(curvatures)))
         return frame.has_any & (distance < 3 * precision_of(free.dtype).promise)
+
+    def pressed(self, free: Array, gradient: Array, curvatures: Array) -> Bool[Array, " q"]:
+        """Those of `reached` that Newton's step takes on towards the bound.
+
+        If the likelihood has no slope at the bound, as in a standard deviation at 0, it is quartic in v. The step then
+        goes a third of the way, and the maximum is strict though its curvature vanishes.
+        """
+        frame = _Frame.of(constant(self))
+        free, gradient, curvatures = constant((free, gradient, curvatures))
+        angle = free + frame.angle
+        offset = jnp.where(frame.has_both, angle - np.pi / 2 * jnp.round(angle / (np.pi / 2)), angle)
+        return self.reached(free, curvatures) & (curvatures > 0) & (-gradient * offset > 0.2 * curvatures * offset**2)
 
     def nearest(self, theta: Array) -> Array:
         """Each parameter's nearer bound."""

@@ -113,7 +113,7 @@ def fit_model(
         penalty: A smooth JAX function `penalty(params, args)`, whose one number is taken from the log likelihood, as
             minus the logarithm of a prior is. The errors include its curvature, and `loglik` does not include it.
         bounds: `(lower, upper)`, each None or a pytree like `start`, with infinities for no bound. One number serves
-            a whole leaf. A maximum on a bound has converged.
+            a whole leaf, and None a whole branch. A maximum on a bound has converged.
         solver: An `EM`, for its tolerance and its iteration limit, which by default is 1,000.
 
     Examples:
@@ -174,7 +174,7 @@ def _as_bounds(bounds: Any, parameters: Parameters, parts: list[Array]) -> Bound
     found = Bounds(
         parameters.limits(bounds[0], -np.inf, start.dtype), parameters.limits(bounds[1], np.inf, start.dtype)
     )
-    found.check(start)
+    found.check(start, parameters.name_of)
     return found
 
 
@@ -219,7 +219,8 @@ def _fit(
     problem = choose(outcome.status == Status.converged, problem, lax.stop_gradient(problem))
     found = problem.scored(theta)
     hessian = problem.hessian(theta, found)
-    status, spread = judge(problem, theta, found, hessian, outcome.status, solver.tol)
+    held = None if bounds is None else bounds.pressed(theta, found.gradient, jnp.diagonal(hessian))
+    status, spread = judge(problem, theta, found, hessian, outcome.status, solver.tol, held)
     _, implied, *penalties = problem.model.form.as_given(theta)
     status = Status.where(is_symmetric(implied).all(), status, Status.invalid_input)
     converged = status == Status.converged

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from functools import partial
-from itertools import compress
+from itertools import compress, islice
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -84,10 +84,10 @@ class Parameters(NamedTuple):
     def limits(self, given: Any, default: float, dtype: np.dtype) -> Float[Array, " q"]:
         """One side's bounds, from None or a pytree like the parameters'. One number serves a whole leaf."""
         wanted = "Each of bounds=(lower, upper) must be None, or a pytree of the shape of start"
+        like = self.skeleton.structure.unflatten([0] * len(self.skeleton.others))
         try:
-            leaves = (
-                [None] * len(self.skeleton.others) if given is None else self.skeleton.structure.flatten_up_to(given)
-            )
+            whole = jax.tree.map(_for_each_leaf, given, like, is_leaf=lambda node: node is None)
+            leaves = self.skeleton.structure.flatten_up_to(whole)
         except (ValueError, TypeError) as error:
             raise ValidationError(f"{wanted}: {error}") from None
         of_arrays = (leaf for leaf, other in zip(leaves, self.skeleton.others, strict=True) if other is None)
@@ -100,9 +100,21 @@ class Parameters(NamedTuple):
                 parts.append(namespace(part).broadcast_to(part, shape).ravel())
         return namespace(*parts).concatenate(parts)
 
+    def name_of(self, number: int) -> str:
+        """An entry of the vector, as `start['loadings'][2]`."""
+        like = self.skeleton.structure.unflatten([other is None for other in self.skeleton.others])
+        paths = (jax.tree_util.keystr(path) for path, is_array in jax.tree.leaves_with_path(like) if is_array)
+        leaves = ((path, shape) for path, shape in zip(paths, self.shapes, strict=True) if shape is not None)
+        names = (f"start{path}{list(index) or ''}" for path, shape in leaves for index in np.ndindex(shape))
+        return next(islice(names, number, None))
+
     def filled(self, free: list[Any], held: list[Any]) -> Any:
         parts = iter(held), iter(free)
         return self.skeleton.filled([next(parts[shape is not None]) for shape in self.shapes])
+
+
+def _for_each_leaf(bound: Any, branch: Any) -> Any:
+    return jax.tree.map(lambda _: None, branch) if bound is None else bound
 
 
 def _is_module(node: Any) -> bool:

@@ -23,12 +23,22 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    problem: StructuredProblem, theta: Array, found: Scored, hessian: Array, status: Status, tol: Number
+    problem: StructuredProblem,
+    theta: Array,
+    found: Scored,
+    hessian: Array,
+    status: Status,
+    tol: Number,
+    held: Array | None = None,
 ) -> Verdict:
-    """The solver's `status`, corrected. No test here depends on the parameters' units."""
+    """The solver's `status`, corrected, with any parameters `held` apart. No test here depends on their units."""
     engine = engine_of(theta, hessian)
     xp = engine.xp
     promise = precision_of(theta.dtype).promise
+    if held is not None:
+        identity = np.eye(len(theta), dtype=theta.dtype)
+        hessian, fisher = (xp.where(held | held[:, None], identity, part) for part in (hessian, found.fisher))
+        found = found._replace(gradient=xp.where(held, 0, found.gradient), fisher=fisher)
     theta, found, fixed = engine.constant((theta, found, hessian))
     fisher = found.fisher
     sizes = xp.maximum(magnitude(diagonal(fixed)), diagonal(fisher))

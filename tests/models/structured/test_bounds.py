@@ -96,7 +96,7 @@ def test_what_a_trace_cannot_refuse_is_a_status():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"bounds": ({"mean": 1.0}, None)}, "outside its bounds"),
+        ({"bounds": ({"mean": 1.0}, None)}, r"outside its bounds: start\['mean'\]\[0\] is 0"),
         ({"bounds": ({"mean": np.zeros(2)}, None)}, r"bounds of shape \(2,\)"),
         ({"bounds": (None, {"other": 1.0})}, "shape of start"),
         ({"bounds": ({"mean": 0.0}, {"mean": 0.0})}, "below its upper"),
@@ -108,3 +108,29 @@ def test_what_a_trace_cannot_refuse_is_a_status():
 def test_bad_calls(options, message):
     with pytest.raises(ValidationError, match=message):
         fit_model(lambda params, _: (params["mean"], COV), {"mean": jnp.zeros(3)}, X, **options)
+
+
+@pytest.mark.slow
+def test_a_standard_deviation_on_its_bound_beside_a_branch_with_none():
+    def intercepts(params, _):
+        return jnp.full(4, params["others"]["mean"]), params["sd"] ** 2 + params["others"]["within"] * jnp.eye(4)
+
+    stack = np.random.default_rng(2).standard_normal((12, 30, 4))
+    start = {"sd": 0.5, "others": {"mean": 0.0, "within": 1.0}}
+    fits, free = (
+        jax.vmap(lambda x, bounds=bounds: fit_model(intercepts, start, x, bounds=bounds))(stack)
+        for bounds in (({"sd": 0.0, "others": None}, None), None)
+    )
+    assert fits.converged.all() and 0 < fits.at_bound["sd"].sum() < 12
+    assert fits.at_bound["sd"].tolist() == (abs(free.params["sd"]) < 1e-6).tolist()
+    assert_allclose(fits.errors["others"]["within"], free.errors["others"]["within"], 1e-5)
+
+
+@pytest.mark.slow
+def test_a_parameter_that_runs_off_away_from_its_bound_is_not_on_it():
+    def intercepts(params, _):
+        return jnp.zeros(4), jnp.exp(params[0]) + params[1] * jnp.eye(4)
+
+    x = np.random.default_rng(2).standard_normal((30, 4))
+    fit = fit_model(intercepts, np.array([0.0, 1]), x - x.mean(1, keepdims=True) / 2, bounds=(None, np.array([3, INF])))
+    assert not fit.converged and not fit.at_bound.any()
