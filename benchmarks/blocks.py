@@ -69,6 +69,15 @@ def compiled(function: Callable, given: tuple) -> tuple[float, Callable[[], Any]
     return perf_counter() - began, lambda: jax.block_until_ready(step(*given))
 
 
+def summed_once(n: int = 20_000, p: int = 6) -> str:
+    """A step under one mean and covariance, on blocks that were prepared once, beside one on the rows."""
+    mean, cov, x = arguments("shared", n, p, 0.2)
+    blocks = mvnjax.prepare(x)
+    functions = (lambda *at: mvnjax.neg2_loglik(*at, blocks)), (lambda *at: mvnjax.log_prob(*at, x))
+    ours, theirs = in_turn(*(compiled(function, (mean, cov))[1] for function in functions), rounds=21)
+    return f"On {n:,} × {p}, a step through `neg2_loglik` on prepared blocks is {theirs / ours:.0f} times as fast."
+
+
 def main() -> None:
     compiled(by_hand, arguments("shared", 8, 3, 0.1))
     compiled(mvnjax.log_prob, arguments("shared", 8, 3, 0.1))
@@ -84,7 +93,7 @@ def main() -> None:
             warm = [duration(ours), f"{theirs / ours:.1f}x"]
             rows.append([f"{kind}, {n:,} × {p:,}, {holes:.0%}", *warm, *(f"{seconds:.1f} s" for seconds in compiling)])
     header = ["covariance, rows × columns, missing", "a step", "faster by", "compiling", "by hand"]
-    print(machine(), markdown(header, rows), sep="\n\n")
+    print(machine(), markdown(header, rows), summed_once(), sep="\n\n")
 
 
 if __name__ == "__main__":

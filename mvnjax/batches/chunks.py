@@ -49,7 +49,7 @@ class Task(NamedTuple):
             self.rows_read(n) * count
             for n, count in zip(*np.unique(self.batch.lengths, return_counts=True), strict=True)
         )
-        return float(_USUAL_PASSES * rows * (row_cost(self.batch.p) + lane_cost(self.batch.p / 4, 1)))
+        return float(_USUAL_PASSES * rows * (row_cost(self.batch.p) + lane_cost(-(-self.batch.p // 4), 1)))
 
     def start(self, numbers: Any) -> Parameters | None:
         return map_arrays(lambda part: part[numbers], self.starts)

@@ -13,6 +13,7 @@ from mvnjax.data.frames import column_labels, columns_of
 from mvnjax.data.series import as_numbers, cells
 from mvnjax.display.wording import named
 from mvnjax.errors import MVNWarning
+from mvnjax.system.threads import over_strips
 
 _LOOKED_AT = 2000  # rows
 _FEWEST_ROWS = 10
@@ -91,11 +92,17 @@ def _as_number(label: Any) -> float:
 
 
 def _ends(values: np.ndarray) -> np.ndarray:
-    """(2, p): each column's least and greatest. NumPy is slow down short rows, so many are first laid side by side."""
+    """(2, p): each column's least and greatest. A long table is read once, in strips and on every core."""
     n, p = values.shape
-    side = max(1, _LONG_ROW // p) if values.flags.c_contiguous and n > _LONG_ROW else 1
-    wide, rest = values[: n - n % side].reshape(-1, side * p), values[n - n % side :]
-    return np.array([end.reduce(np.vstack([end.reduce(wide).reshape(side, p), rest])) for end in (np.fmin, np.fmax)])
+    if n <= _LONG_ROW or not values.flags.c_contiguous:
+        return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+    side = max(1, _LONG_ROW // p)  # NumPy is slow down short rows, so many are laid side by side
+    wide = values[: n - n % side].reshape(-1, side * p)
+    parts = over_strips(lambda rows: [np.fmin.reduce(wide[rows]), np.fmax.reduce(wide[rows])], *wide.shape)
+    strips = np.array(list(parts))
+    found = np.vstack([np.fmin.reduce(strips[:, 0]).reshape(side, p), np.fmax.reduce(strips[:, 1]).reshape(side, p)])
+    found = np.vstack([found, values[n - n % side :]])
+    return np.array([np.fmin.reduce(found), np.fmax.reduce(found)])
 
 
 def _is_cut_from_a_matrix(source: Any, n: int, p: int) -> bool:

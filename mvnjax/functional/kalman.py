@@ -129,7 +129,9 @@ def _with_variances(cov: Array, design: Array, noise: Array, residual: Array, ob
     deviance = (left * left / variances + jnp.log(variances)).sum() + (pull * shift).sum() + logdet
     quick = shift, dot(inverse, cov), deviance
 
-    needs_care = is_thin(abs(diagonal(system)).max() * abs(diagonal(inverse)).max()) | (is_usual != observed).any()
+    needs_care = (
+        is_thin(jnp.abs(diagonal(system)).max() * jnp.abs(diagonal(inverse)).max()) | (is_usual != observed).any()
+    )
     careful = jax.checkpoint(_cell_by_cell)
     return xla.switch(xla.largest(needs_care), [lambda: quick, lambda: careful(cov, design, noise, residual, observed)])
 
@@ -169,14 +171,14 @@ def _inverse(matrix: Float[Array, "k k"]) -> tuple[Array, Array]:
 
     def eliminate(j: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         both, logdet = old
-        best = jnp.argmax(jnp.where(index >= j, abs(xla.row_of(both.T, j)), -1))
+        best = jnp.argmax(jnp.where(index >= j, jnp.abs(xla.row_of(both.T, j)), -1))
         line = xla.row_of(both, best)
         pivot = xla.row_of(line, j)
         swapped = jnp.where((index == best)[:, None], xla.row_of(both, j), both)
         both = jnp.where(
             (index == j)[:, None], line / pivot, swapped - xla.row_of(swapped.T, j)[:, None] * (line / pivot)
         )
-        return both, logdet + jnp.log(abs(pivot))
+        return both, logdet + jnp.log(jnp.abs(pivot))
 
     start = varying((jnp.hstack([matrix, jnp.eye(k, dtype=matrix.dtype)]), 0 * matrix[0, 0]))
     both, logdet = jax.lax.fori_loop(np.int32(0), np.int32(k), eliminate, start, unroll=True)

@@ -123,7 +123,7 @@ def _cell_by_cell_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     cov, residual, observed = primals
     lent = constant(jnp.maximum(2 * _least_variances(cov.loadings) - cov.noise_variances, 0))
     nearby = LowRank(cov.loadings, cov.noise_variances + lent)
-    found, change = jax.jvp(lambda *parts: _in_turn(*parts, observed), (nearby, residual), tangents[:2])
+    found, change = jax.jvp(lambda cov, residual: _in_turn(cov, residual, observed), (nearby, residual), tangents[:2])
     is_singular = jnp.isnan(_in_turn(*constant(primals)).logdet)
     return found._replace(logdet=found.logdet + jnp.where(is_singular, np.nan, 0).astype(lent.dtype)), change
 

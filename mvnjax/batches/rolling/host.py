@@ -32,7 +32,7 @@ def fit_windows(values: np.ndarray, windows: Windows, model: NormalModel, progre
     is_live = windows.is_live
     mean = np.where(is_live, np.nan, windows.constants)[:, None]
     cov = np.where(is_live[:, None] & is_live[..., None], np.nan, 0)
-    parameters = model.estimate_type(*[mean, cov, np.full(count, np.nan)][: len(model.estimate_type._fields)])
+    parameters = model.estimate_type(mean, cov, *np.full((model.tails_size, count), np.nan))
     unfitted = Status.where(
         windows.is_valid, Status.where(is_live.any(1), Status.singular, Status.empty_column), Status.invalid_input
     )

@@ -23,6 +23,7 @@ from mvnjax.patterns.table import Table
 from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import as_ridge, is_auto
 from mvnjax.system.memory import require_memory
+from mvnjax.system.threads import serial_blas
 
 Ridge = float | Literal["auto"]
 
@@ -65,7 +66,7 @@ def _chosen(model: NormalModel, sample: Sample, progress: Progress | None, apart
         return sum(part.held_out_loglik(np.exp(logarithm)) for part in folds)
 
     low, high = np.log(np.multiply(_RANGE, sample.n))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), serial_blas():  # once, and not for each batch of folds
         best = _highest(score, float(np.clip(np.log(sample.p), low, high)), low, high)
     return float(f"{np.exp(best):.3g}")
 

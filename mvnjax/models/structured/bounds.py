@@ -51,9 +51,9 @@ class Bounds(NamedTuple):
         frame = _Frame.of(self)
         lower, upper = self
         is_valid = (lower <= theta) & (theta <= upper) & (lower < upper)
-        inside = _INSIDE * jnp.minimum(jnp.maximum(abs(theta), 1), upper - lower)
+        inside = _INSIDE * jnp.minimum(jnp.maximum(jnp.abs(theta), 1), upper - lower)
         theta = theta + inside * (theta == lower) - inside * (theta == upper)
-        gap = abs(theta - frame.bound)
+        gap = jnp.abs(theta - frame.bound)
         angle = jnp.where(frame.has_both, jnp.arcsin(jnp.sqrt((gap / frame.width).clip(max=1))), jnp.sqrt(gap))
         # The difference of the two angles, without cancelling.
         rise = frame.sign * (theta - frame.anchor)
@@ -65,7 +65,9 @@ class Bounds(NamedTuple):
         """Which parameters are within the solver's accuracy of a bound, given each coordinate's information per row."""
         frame = _Frame.of(constant(self))
         angle = constant(free) + frame.angle
-        distance = abs(jnp.where(frame.has_both, jnp.sin(2 * angle) / 2, angle)) * jnp.sqrt(abs(constant(curvatures)))
+        distance = jnp.abs(jnp.where(frame.has_both, jnp.sin(2 * angle) / 2, angle)) * jnp.sqrt(
+            jnp.abs(constant(curvatures))
+        )
         return frame.has_any & (distance < 3 * precision_of(free.dtype).promise)
 
     def pressed(self, free: Array, gradient: Array, curvatures: Array) -> Bool[Array, " q"]:
@@ -82,7 +84,7 @@ class Bounds(NamedTuple):
 
     def nearest(self, theta: Array) -> Array:
         """Each parameter's nearer bound."""
-        return jnp.where(abs(theta - self.lower) <= abs(theta - self.upper), self.lower, self.upper)
+        return jnp.where(jnp.abs(theta - self.lower) <= jnp.abs(theta - self.upper), self.lower, self.upper)
 
 
 class _Frame(NamedTuple):
@@ -99,12 +101,12 @@ class _Frame(NamedTuple):
         lower, upper = bounds
         has_any = jnp.isfinite(lower) | jnp.isfinite(upper)
         has_both = jnp.isfinite(lower) & jnp.isfinite(upper)
-        is_lower = abs(lower) <= abs(upper)
+        is_lower = jnp.abs(lower) <= jnp.abs(upper)
         bound = jnp.where(has_any, jnp.where(is_lower, lower, upper), 0)
         sign = jnp.where(is_lower, 1, -1).astype(bound.dtype)
         width = jnp.where(has_both, upper, 1) - jnp.where(has_both, lower, 0)
         anchor = constant(jnp.clip(0, lower, upper))
-        gap = constant(abs(anchor - bound))
+        gap = constant(jnp.abs(anchor - bound))
         angle = constant(jnp.where(has_both, jnp.arcsin(jnp.sqrt(gap / constant(width))), jnp.sqrt(gap)))
         follows = bound + sign * has_both * width * jnp.sin(angle) ** 2  # the anchor, but for rounding
         return cls(has_any, has_both, bound, sign, width, anchor + (follows - constant(follows)), angle)

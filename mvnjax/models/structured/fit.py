@@ -1,6 +1,7 @@
 """`fit_model`: any model of the mean and covariance, as a pure function."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -158,13 +159,12 @@ def fit_model(
     blocks = build_blocks(xla_engine(), table, reading, 1 if is_by_row else count, observed=observed, dtype=dtype)
     clustered = None if cluster is None else Clustered.of(x, weights, groups, mask, cluster)
     run = xla.compile(_fit, ("call", "kind", "is_by_row"))
-    theta, errors, *others, at_bound = run(
+    theta, errors, at_bound, *others = run(
         solver, parts, arrays, blocks, clustered, call=call, kind=kind, is_by_row=is_by_row
     )
     nowhere = [np.zeros(np.shape(part), bool) for part in held]
-    return ModelFit(
-        parameters.filled(theta, held), parameters.filled(errors, held), *others, parameters.filled(at_bound, nowhere)
-    )
+    fit = ModelFit(parameters.filled(theta, held), parameters.filled(errors, held), *others)
+    return replace(fit, at_bound=parameters.filled(at_bound, nowhere))
 
 
 def _as_bounds(bounds: Any, parameters: Parameters, parts: list[Array]) -> Bounds:
@@ -207,7 +207,7 @@ def _fit(
     kind: str,
     is_by_row: bool,
 ) -> tuple[Any, ...]:
-    start = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
+    start: Array = lax.stop_gradient(jnp.concatenate([part.ravel() for part in parts]))
     bounds = inputs.bounds
     start = start if bounds is None else lax.stop_gradient(bounds).free(start)
     form = FunctionForm.of(call, start, inputs)
@@ -251,7 +251,7 @@ def _fit(
     errors = jnp.where(has_error, spread.errors(), np.nan)
     cov = jnp.where(has_error & has_error[:, None], spread.matrix(), np.nan)
     split = call.parameters.split
-    return split(theta), split(errors), cov, loglik, outcome.n_iter, converged, status, split(at_bound)
+    return split(theta), split(errors), split(at_bound), cov, loglik, outcome.n_iter, converged, status
 
 
 def _bend_of_bounds(inputs: Arrays, problem: StructuredProblem, theta: Array) -> Number:
