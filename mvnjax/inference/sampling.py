@@ -31,7 +31,7 @@ def reading_for(model: NormalModel, reads_scores: bool) -> Reading:
 class Sampling(NamedTuple):
     """An estimate with its spread: that of the means and the scatter in standard deviations, and then of the tails."""
 
-    mean: Float[Array, "*B G p"]
+    mean: Float[Array, "*G p"]  # after any axis of problems; `standard_errors` has no axis for a single class
     scatter: Float[Array, "*B p p"]
     tails: Tails
     spread: Spread

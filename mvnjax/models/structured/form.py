@@ -37,7 +37,7 @@ class Form(Tree, abc.ABC):
     def curvature(self, theta: Float[Array, " q"], slopes: Implied) -> Float[Array, "q q"]:
         """The Hessian of ⟨slopes, moments⟩."""
 
-    def penalty(self, theta: Float[Array, " q"]) -> Penalty | None:
+    def penalty(self, theta: Float[Array, "*B q"]) -> Penalty | None:
         return None
 
     def bends(self, theta: Float[Array, "*B q"], slopes: Implied) -> Float[Array, "*B q"]:
