@@ -21,6 +21,10 @@ def on_numpy():
         fit.impute(), fit.standard_errors(), fit.standard_errors("sandwich"), fit.standard_errors("expected")
     mvnjax.mlest(table(2500, 17, 0.4)), mvnjax.mlest(staircase()), mvnjax.mlest(X, algorithm="dper")
     mvnjax.fit_batch(np.stack([X, X[::-1]])), mvnjax.fit_batch(np.stack([TALL] * 2))
+    many = mvnjax.mlest_batch(np.stack([X, X[::-1]]))
+    many.standard_errors("sandwich"), many.impute(), many.regress(0), many.little_mcar_test()
+    mvnjax.fit_rolling(X, 31, step=7), mvnjax.fit_rolling(staircase(), halflife=40.0, step=7)
+    mvnjax.mlest(X, algorithm="nlm", max_iter=1000), mvnjax.mlest(X).regress(0)
     mvnjax.multiple_impute(X, 2), mvnjax.little_mcar_test(TALL)
     mvnjax.mlest_factors(WIDE, 2, noise="equal").impute()
     text = "f =~ a1 + a2 + k*a3 + a4; f ~ x1; twice := 2*k"
@@ -58,6 +62,12 @@ def traced():
         (lambda x: mvnjax.fit_regression(x, design), X),
         (jax.grad(lambda x: mvnjax.fit_model(lambda m, _: (m, cov), mean, x, kind="sandwich").loglik), X),
         (lambda x: mvnjax.fit_model(lambda m, _: (m + np.zeros(X.shape), cov), mean, x), X),
+        (lambda x: mvnjax.fit_model(lambda m, _: (m, cov), mean, x, bounds=(-1.0, 1.0), cluster=np.arange(61) // 3), X),
+        (lambda x: mvnjax.fit_model(lambda m, _: (m + np.zeros(X.shape), cov), mean, x, cluster=np.arange(61) // 3), X),
+        (lambda x: mvnjax.kalman_update(mean[:3], cov[:3, :3], design[0], cov, x[0]), X),
+        (lambda x: mvnjax.fit_rolling(x, 31, step=7), X),
+        (lambda x: (mvnjax.neg2_loglik(mean, cov, x), mvnjax.conditional_mean(mean, cov, x)), X),
+        (lambda x: mvnjax.condition(mean, mvnjax.LowRank(cov[:, :2], cov[0]), x).variance, X),
         (lambda x: (mvnjax.log_prob(mean, cov, x), mvnjax.conditional_sample(jax.random.key(0), mean, cov, x)), X),
     ]
     for program, x in programs:

@@ -21,10 +21,10 @@ NO_POWER = (
 
 
 class Little(NamedTuple):
-    statistic: Float[np.ndarray, " B"]
-    df: Float[np.ndarray, " B"]
-    n_patterns: Float[np.ndarray, " B"]
-    n_alone: Float[np.ndarray, " B"]  # the weight of the rows that have a pattern to themselves
+    statistic: Float[np.ndarray, "*B"]
+    df: Float[np.ndarray, "*B"]
+    n_patterns: Float[np.ndarray, "*B"]
+    n_alone: Float[np.ndarray, "*B"]  # the weight of the rows that have a pattern to themselves
 
 
 def check_alpha(alpha: float) -> None:

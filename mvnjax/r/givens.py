@@ -73,8 +73,8 @@ def givens_objective(theta: Float[Array, " q"], data: Shuffled) -> Float[Array, 
 class _Chains(NamedTuple):
     """For each missing row, the rotations that clear it."""
 
-    scaled_row: Float[Array, "widest p probes 1 lanes"]
-    gain: Float[Array, "widest p probes 1 lanes"]  # the row's entry over its squared length before that
+    scaled_row: Float[Array, "*widest p probes 1 lanes"]
+    gain: Float[Array, "*widest p probes 1 lanes"]  # the row's entry over its squared length before that
 
     def rotate(self, rows: Float[Array, "p probes depth lanes"], count: Array) -> Array:
         """Other rows, after the first `count` chains."""

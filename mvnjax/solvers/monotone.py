@@ -158,7 +158,7 @@ class Chain(NamedTuple):
 class Regressions(NamedTuple):
     """What is known once the rows with more than `end` cells have been read. The columns are in monotone order."""
 
-    end: Int[Array, "*B"]
+    end: Int[Array, "..."]
     sums: Sums
     whiten: Float[Array, "*B p p"]  # T
     whitened_mean: Float[Array, "*B G p"]
@@ -238,7 +238,7 @@ def _rows_where(is_member: Bool[Array, "*B n"], rows: Rows) -> tuple[Array, Arra
     return rows.values[index], weights[index], rows.classes[index]
 
 
-def _leading_inverse_factor(cov: Float[Array, "*B p p"], end: Int[Array, "*B"]) -> Float[Array, "*B p p"]:
+def _leading_inverse_factor(cov: Float[Array, "*B p p"], end: Int[Array, "..."]) -> Float[Array, "*B p p"]:
     """L⁻¹, for a matrix that is the identity from column `end` on. NumPy skips that part."""
     engine = engine_of(cov)
     if engine is not NUMPY:
