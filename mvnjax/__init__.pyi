@@ -66,8 +66,10 @@ from .models.normal.solution import MVNSolution as MVNSolution
 from .models.normal.standard_errors import StandardErrors as StandardErrors
 from .models.sem.comparison import LikelihoodRatioTest as LikelihoodRatioTest
 from .models.sem.modifications import ModificationIndices as ModificationIndices
+from .models.sem.sample_moments import SampleMoments as SampleMoments
 from .models.sem.sem import sem as sem
 from .models.sem.solution import SEMSolution as SEMSolution
+from .models.sem.wald import WaldTest as WaldTest
 from .models.structured.fit import ModelFit as ModelFit
 from .models.structured.fit import fit_model as fit_model
 from .models.trials.dropouts.reference_based import reference_based as reference_based

@@ -2,7 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from itertools import chain, islice
 from typing import Any
 
@@ -70,22 +70,23 @@ def load_columns(
     table, _, labels = file.join(list(read_chunks(file)))
     columns = {file.names[j]: cells for j, cells in zip(file.label_positions, labels, strict=True)}
     for name, cells in columns.items():
-        if name in typed:
-            columns[name] = typed[name].iloc[: len(cells)].where([label is not None for label in cells])
-            continue
-        if name == group:
+        if name == group and name not in typed:
             check_classes(file, cells)
-            continue
-        columns[name], doubt = settle_levels(cells, file.vocabulary, file.source.decimal or ".")
-        if doubt:
-            is_level = doubt in set(columns[name])
-            how = (
-                f"a level. If it means missing, give {option('na', doubt)}"
-                if is_level
-                else "missing. If not, rename it"
-            )
-            file.notes.append(MVNWarning(f"In {named([name])}, {doubt!r} was taken for {how}."))
+        else:
+            columns[name] = as_levels(file, name, cells, typed.get(name))
     return table, columns
+
+
+def as_levels(file: TableFile, name: Hashable, cells: np.ndarray, typed: Any = None) -> Any:
+    """A column of labels, with its missing cells settled."""
+    if typed is not None:
+        return typed.iloc[: len(cells)].where([label is not None for label in cells])
+    levels, doubt = settle_levels(cells, file.vocabulary, file.source.decimal or ".")
+    if doubt:
+        is_level = doubt in set(levels)
+        how = f"a level. If it means missing, give {option('na', doubt)}" if is_level else "missing. If not, rename it"
+        file.notes.append(MVNWarning(f"In {named([name])}, {doubt!r} was taken for {how}."))
+    return levels
 
 
 def load_sample(file: TableFile, keep_rows: bool) -> tuple[Sample, np.ndarray | None]:
@@ -141,17 +142,27 @@ def check_classes(file: TableFile, labels: np.ndarray, noun: str = "class") -> N
 
 
 def _check_classes(file: TableFile, first_rows: dict[Any, int], noun: str = "class") -> None:
-    """Among other words, NA or - may be a class. Among numbers it is a missing label."""
-    spelled = [label for label in first_rows if isinstance(label, str) and file.vocabulary.is_missing(label)]
-    has_words = any(label is not None and file.vocabulary.is_word(label) for label in first_rows)
-    if absent := [row for label, row in first_rows.items() if label is None or (label in spelled and not has_words)]:
+    if absent := [first_rows[label] for label in absent_labels(file, first_rows, noun)]:
         place = file.source.where(min(absent))
         raise ValidationError(f"The {noun} label on {place} is missing. Label every row, or remove that one.")
-    if spelled:
-        note = (
-            f"Took {spelled[0]!r} for a {noun}. If it means missing, remove its rows; {option('na')} would refuse them."
+
+
+def absent_labels(file: TableFile, labels: Collection[Any], noun: str, may_lack: bool = False) -> list[Any]:
+    """Of distinct ones. Among other words, NA or - may be a class. Among numbers it is a missing label."""
+    spelled = [label for label in labels if isinstance(label, str) and file.vocabulary.is_missing(label)]
+    has_words = any(label is not None and file.vocabulary.is_word(label) for label in labels)
+    if spelled and has_words:
+        remedy = (
+            f"give {option('na', spelled[0])}" if may_lack else f"remove its rows; {option('na')} would refuse them"
         )
-        file.notes.append(MVNWarning(note))
+        file.notes.append(MVNWarning(f"Took {spelled[0]!r} for a {noun}. If it means missing, {remedy}."))
+    return [label for label in labels if label is None or (label in spelled and not has_words)]
+
+
+def typed_columns(file: TableFile, names: Iterable[Any]) -> dict[Hashable, Any]:
+    """Those that the file itself declares to be categories."""
+    found = {name: file.source.categories(*file.find([name])) for name in names}
+    return {name: column for name, column in found.items() if column is not None}
 
 
 def is_long(values: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import mvnjax
-from mvnjax.cli.loading import load_columns, open_file
+from mvnjax.cli.loading import load_columns, open_file, typed_columns
 from mvnjax.cli.output import draw, show
 from mvnjax.data.categories import factor_of, level_name
 from mvnjax.data.files.reader import TableFile
@@ -137,18 +137,13 @@ def _events(trial: TableFile, args: Namespace, arm: Hashable) -> tuple[dict[Hash
         file = TableFile(args.events, ReadOptions(header_cell="strategy"))
         names: list[Any] = [args.subject, args.visit, "strategy", *[arm] * (arm in file.names)]
         file.select(labels=names, among=[])
-        _, columns = load_columns(file, None, _typed(file, names))
+        _, columns = load_columns(file, None, typed_columns(file, names))
     except ValidationError as error:
         raise ValidationError(f"In the events: {error}") from error
     for name, column in columns.items():
         if labels := _value_labels(trial, name):
             columns[name] = np.array([labels.get(level_name(cell), cell) for cell in column], object)
     return columns, file.notes
-
-
-def _typed(file: TableFile, names: list[Any]) -> dict[Hashable, Any]:
-    found = {name: file.source.categories(*file.find([name])) for name in names}
-    return {name: column for name, column in found.items() if column is not None}
 
 
 def _columns(file: TableFile, args: Namespace) -> dict[Hashable, Any]:
@@ -164,7 +159,7 @@ def _columns(file: TableFile, args: Namespace) -> dict[Hashable, Any]:
     used = [name for one in formulas for name in one.covariates]
     numbers: list[Any] = list(dict.fromkeys([*outcome, *used, *filter(None, [args.weights, args.time])]))
     covariates = [name for name in dict.fromkeys([*used, *filter(None, [args.time])]) if name not in outcome]
-    typed = _typed(file, [*filter(None, roles), *covariates])
+    typed = typed_columns(file, [*filter(None, roles), *covariates])
     wrapped = [part.wrapped for one in formulas for term in one.terms for part in term]
     factors: list[Any] = list(dict.fromkeys(filter(None, [*roles, *wrapped, *typed])))
     file.alternative = lambda name: (

@@ -23,7 +23,7 @@ _BESIDE_MATRIX = 4  # rows of means, deviations and counts that may stand above 
 
 MATRIX = (
     "The table is square and symmetric, like a correlation or covariance matrix, but each of its rows is taken "
-    "for one case. Give the cases themselves."
+    "for one case. Give the cases themselves, or give sem a SampleMoments(matrix, n), which is its --matrix N."
 )
 _is_from_file: ContextVar[bool] = ContextVar("is_from_file", default=False)
 

@@ -29,7 +29,7 @@ def given_or_named(data: Any, given: Any, n: int, argument: str) -> np.ndarray:
     """One value for each row, from an argument that holds them or names their column."""
     if not names_a_column(given):
         return row_labels(data, given, n, argument)
-    data, names = _container(data)
+    data, names = container_of(data)
     return _column(data, *choose_columns(names, [given]))
 
 
@@ -44,7 +44,7 @@ def row_labels(data: Any, groups: Any, n: int, argument: str = "groups") -> np.n
     return labels
 
 
-def _container(data: Any) -> tuple[Any, list[Hashable]]:
+def container_of(data: Any) -> tuple[Any, list[Hashable]]:
     """The frame or array behind the data, with all its columns' labels."""
     if isinstance(data, MVNDesign):
         table = table_of(data)
@@ -62,7 +62,7 @@ def _column(container: Any, name: Any) -> np.ndarray:
 def without_columns(data: Any, apart: list[Hashable]) -> tuple[Labelled, list[np.ndarray]]:
     """The numbers of the other columns, and the cells of these."""
     wanted = data.columns if isinstance(data, MVNDesign) else None
-    data, names = _container(data)
+    data, names = container_of(data)
     apart = list(choose_columns(names, apart))
     others = [other for other in wanted or names if other not in apart]
     return labelled(data, others), [_column(data, name) for name in apart]
@@ -72,14 +72,18 @@ def names_columns(data: Any, given: Any) -> bool:
     """Whether an argument is a list of some of the columns' names, and no value for each row."""
     if not isinstance(given, list) or not given or not all(isinstance(name, str) for name in given):
         return False
-    return len(set(given)) == len(given) and given[0] in _container(data)[1]
+    return len(set(given)) == len(given) and given[0] in container_of(data)[1]
+
+
+def are_absent(labels: np.ndarray) -> np.ndarray:
+    return np.array([is_absent(label) for label in labels], bool) if labels.dtype == object else labels != labels
 
 
 def encode(
     labels: np.ndarray, noun: str = "class", is_needed: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distinct labels in sorted order, and each row's position among them. Only `is_needed` rows count."""
-    absent = np.array([is_absent(label) for label in labels], bool) if labels.dtype == object else labels != labels
+    absent = are_absent(labels)
     if is_needed is not None:
         absent &= is_needed
         labels = labels[is_needed]

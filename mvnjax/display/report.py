@@ -84,6 +84,15 @@ def number(value: float, unit: float | None = None) -> str:
     return f"{value:.{int(min(15, 4 + np.log10(max(abs(value) / unit, 1))))}e}"
 
 
+def p_text(p_value: float) -> str:
+    """As papers print it. The result itself holds the exact value."""
+    return "< 0.001" if p_value < 0.001 else f"{p_value:.3g}"
+
+
+def p_is(p_value: float) -> str:
+    return f"p {'' if p_value < 0.001 else '= '}{p_text(p_value)}"
+
+
 def _width(text: str) -> int:
     return sum(0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvnjax.data.frames import by_name
 from mvnjax.display.plain import plain
-from mvnjax.display.report import Grid, Report, Reported, number
+from mvnjax.display.report import Grid, Report, Reported, number, p_text
 from mvnjax.engines.types import ArrayLike
 from mvnjax.errors import ValidationError
 from mvnjax.stored.state import Stored, public
@@ -205,7 +205,7 @@ class Coefficients(Estimates):
 
 
 def _unless_fixed(df: float, p_value: float) -> list[str]:
-    return ["", ""] if np.isnan(df) and np.isnan(p_value) else [f"{df:.4g}", f"{p_value:.3g}"]
+    return ["", ""] if np.isnan(df) and np.isnan(p_value) else [f"{df:.4g}", p_text(p_value)]
 
 
 def _adjusted(p_value: Any, adjust: str | None) -> Any:
@@ -247,7 +247,7 @@ class FTest(NamedRows):
     _figures = ("statistic", "num_df", "df", "p_value")
 
     def _grid(self, caption: str = "") -> Grid:
-        rows = [[name, f"{f:.3f}", f"{num:g}", f"{df:.4g}", f"{p:.3g}"] for name, f, num, df, p in self._rows()]
+        rows = [[name, f"{f:.3f}", f"{num:g}", f"{df:.4g}", p_text(p)] for name, f, num, df, p in self._rows()]
         return Grid(caption, ["", "F", "Numerator df", "df", "p"], rows)
 
 

@@ -58,7 +58,7 @@ def compress(table: Table, runs: Runs) -> tuple[Table, Runs]:
     anchors = table.values[first_rows]
     offset = np.nan_to_num(anchors[large.missing.argmin(0), np.arange(p)])
     weight, mean, cov = _moments_around(anchors, table, large)
-    rows = (anchors - offset + mean)[:, None] + _spread(cov)
+    rows = (anchors - offset + mean)[:, None] + rows_with_cov(cov)
 
     sizes = np.concatenate([small.sizes, np.full(len(weight), p + 1)])
     weights = np.ones(len(small.order)) if table.weights is None else table.weights[small.order]
@@ -108,7 +108,7 @@ def _moments_around(anchors: np.ndarray, table: Table, runs: Runs) -> tuple[np.n
     return weight, np.asarray(mean), np.where(runs.missing[:, :, None] | runs.missing[:, None], 0, cov)
 
 
-def _spread(cov: np.ndarray) -> np.ndarray:
+def rows_with_cov(cov: np.ndarray) -> np.ndarray:
     """For each covariance, p + 1 rows with mean 0 and that covariance, whatever its rank."""
     p = cov.shape[-1]
     sd = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0))

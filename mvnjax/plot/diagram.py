@@ -84,7 +84,7 @@ def diagram_of(solution: SEMSolution, standardised: bool = True, group: int = 0)
     table = solution._table
     names = table.roles.observed + table.roles.latent
     node = {name: position for position, name in enumerate(names)}
-    values = solution.estimates(standardised, "observed").estimate[group * len(table.terms) :]
+    values = solution._estimates(standardised, "observed").estimate[group * len(table.terms) :]
     drawn: dict[str, dict[tuple[int, int], tuple[bool, str]]] = {"=~": {}, "~": {}, "~~": {}, "~1": {}}
     for term, value, is_free in zip(table.terms, values, table.is_free[group], strict=False):
         if term.left in node and (is_free or value):

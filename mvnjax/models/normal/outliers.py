@@ -8,7 +8,7 @@ import numpy as np
 
 from mvnjax.data.frames import Labelled, is_pandas
 from mvnjax.display.plain import plain
-from mvnjax.display.report import Grid, Report, Reported
+from mvnjax.display.report import Grid, Report, Reported, p_text
 from mvnjax.display.wording import quoted
 from mvnjax.errors import MVNWarning
 from mvnjax.inference.outliers import Judged
@@ -78,7 +78,7 @@ class Outliers(Stored, Reported):
     def _report(self, most: int = _MOST_SHOWN) -> Report:
         n = len(self._distances)
         listed = zip(self._names[:most], *self._table().values(), strict=False)
-        rows = [[name, column, f"{value:g}", f"{d:.1f}", f"{p:.2g}"] for name, column, value, d, p in listed]
+        rows = [[name, column, f"{value:g}", f"{d:.1f}", p_text(p)] for name, column, value, d, p in listed]
         facts = {"Rows": f"{n:,}", f"Below p = {self.level:g}": f"{len(self):,}", "By chance": f"{self.level * n:,.1f}"}
         grids = [Grid("", ["Row", "Column", "Value", "Distance", "p"], rows)] * bool(rows)
         return Report("Outliers", facts, grids, [f"These are the first {most}: see to_frame()."] * (len(self) > most))

@@ -32,7 +32,8 @@ def resampled(study: Study, form: PathForm, phi: np.ndarray, count: int, seed: i
     require_memory(2 * count * (len(sample.table.values) + form.places.size * len(form.fixed)), job, "Take fewer.")
     weights = _weightings(study, count, np.random.default_rng(seed))
     observed = ~np.isnan(sample.table.values)
-    weights = weights[np.all([(weights @ (observed & rows[:, None]) > 0).all(1) for rows in study.members()], 0)]
+    groups = zip(study.members, study.is_given, strict=True)
+    weights = weights[np.all([(weights[:, rows] @ observed[rows] > 0) == given for rows, given in groups], (0, 2))]
     if not len(weights):
         return np.empty((0, len(phi)))
     batch = Batch.of_weightings(sample.table, weights, sample.n_classes)
@@ -65,8 +66,9 @@ def _weightings(study: Study, count: int, rng: np.random.Generator) -> np.ndarra
     """Rows or whole clusters are drawn within each group, unless a cluster crosses groups. Weight 3 is three rows."""
     table = study.sample.table
     weights = (1.0 if table.weights is None else table.weights) * ~np.isnan(table.values).all(1)
+    by_group = weights * ((0 if table.classes is None else table.classes) == np.arange(len(study.members))[:, None])
     if study.clusters is not None:
-        strata = np.array([np.bincount(study.clusters, weights * rows) > 0 for rows in study.members()])
+        strata = np.array([np.bincount(study.clusters, of_group) > 0 for of_group in by_group])
         strata = strata if strata.sum() == study.n_clusters else np.ones((1, study.n_clusters))
         return _drawn(strata * 1.0, count, rng)[:, study.clusters] * weights
     if (weights != weights.round()).any():
@@ -74,7 +76,7 @@ def _weightings(study: Study, count: int, rng: np.random.Generator) -> np.ndarra
             "The bootstrap takes weights for counts of rows, but some are not whole. For sampling weights, fit with "
             "each row as its own cluster: cluster=range(len(table))."
         )
-    return _drawn(weights * study.members(), count, rng)
+    return _drawn(by_group, count, rng)
 
 
 def _drawn(strata: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -88,8 +90,8 @@ def _drawn(strata: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
 def _loses_a_pair(study: Study, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Whether a resample lacks every row that observes some pair of columns, so that it may identify less."""
     is_lost = np.zeros(len(weights), bool)
-    for rows, seen in zip(study.members(), study.seen, strict=True):
-        has_no_complete_row = ~weights[:, rows & observed.all(1)].any(1)
+    for rows, seen in zip(study.members, study.seen, strict=True):
+        has_no_complete_row = ~weights[:, rows[observed[rows].all(1)]].any(1)
         for number in np.flatnonzero(has_no_complete_row):
             is_lost[number] |= ((count_pairs(observed[rows], weights[number, rows]) > 0) != seen).any()
     return is_lost

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mvnjax.display.plain import plain
-from mvnjax.display.report import Report, Reported
+from mvnjax.display.report import Report, Reported, p_is
 from mvnjax.stored.state import Stored, public
 
 
@@ -34,8 +34,8 @@ class LikelihoodRatioTest(Stored, Reported):
 
     def _report(self) -> Report:
         facts = {
-            "Chi-square": f"{self.statistic:.3f} on {self.df} df, p = {self.p_value:.3g}",
-            "Scaled chi-square": f"{self.scaled_statistic:.3f}, p = {self.scaled_p_value:.3g}",
+            "Chi-square": f"{self.statistic:.3f} on {self.df} df, {p_is(self.p_value)}",
+            "Scaled chi-square": f"{self.scaled_statistic:.3f}, {p_is(self.scaled_p_value)}",
         }
         return Report(
             "Likelihood ratio test", facts, notes=["With clusters, or data that are not normal, take the scaled test."]

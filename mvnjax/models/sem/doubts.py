@@ -15,9 +15,11 @@ from mvnjax.likelihood.causes import Account, columns_at_fault, unseen_pairs
 from mvnjax.models.sem.coordinates import Coordinates
 from mvnjax.models.sem.free import FreeFit
 from mvnjax.models.sem.roles import uncorrelated_predictors
+from mvnjax.models.sem.rules import Rules
 from mvnjax.models.sem.search import IMPROPER, Summit, residual_covs
 from mvnjax.models.sem.study import Study
 from mvnjax.models.sem.table import ParameterTable
+from mvnjax.models.sem.traps import traps
 from mvnjax.patterns.sample import Sample
 from mvnjax.solvers.estimate import Estimate
 
@@ -35,6 +37,7 @@ class PathAccount(Account):
     coordinates: Coordinates
     summit: Summit
     free: FreeFit
+    rules: Rules
 
     def warnings(self) -> list[MVNWarning]:
         summit = self.summit
@@ -42,14 +45,16 @@ class PathAccount(Account):
         status = "singular" if is_lost else summit.status
         model = self.study.problem(self.coordinates.form(self.table)).model
         end = Estimate(model, summit.phi, {}, n_iter=summit.n_iter, status=status)
-        return diagnose(self.study.sample, end, account=self)
+        has_failed = status != "converged" or any(_improper(self.study, self.table, self.coordinates, summit))
+        pitfalls = map(MVNWarning, traps(self.table, self.rules, has_failed))
+        return [*pitfalls, *diagnose(self.study.sample, end, account=self)]
 
     def unidentified(self, sample: Sample) -> str:
         pairs = uncorrelated_predictors(self.table.terms, self.table.roles)
         return (
             f"The predictors' covariance is 0 for {listed(f'{left} ~~ {right}' for left, right in pairs)}. As in "
-            "lavaan, a predictor loses its default covariances once ~~ or ~ 1 names it. Write each out, with 0* if "
-            "that is meant."
+            "lavaan, a predictor loses its default covariances once ~~ or ~ 1 names it, and a product with an outcome "
+            "has none. Write each out, with 0* if that is meant."
         ) * bool(pairs)
 
     def why_singular(self, sample: Sample, parameters: np.ndarray) -> str:
@@ -77,17 +82,20 @@ class PathAccount(Account):
 
 
 def _why(study: Study, table: ParameterTable, coordinates: Coordinates, summit: Summit) -> str:
-    q = len(table.leading)
+    q, n_moments = len(table.leading), study.n_moments(table.has_means)
     if far := _far_loadings(table):
         return (
             f"The fit did not converge: the fixed loadings of {named(far, 'factor')} are so far from 0 that rounding "
             "keeps the data from identifying the model. If they are times, subtract the first from each."
         )
     loose = listed(_least_determined(study, table, coordinates, summit.hessian))
-    if summit.status == "unidentified" or q > study.n_moments:
-        count = f" It has {q} free parameters for {study.n_moments} means and covariances." * (q > study.n_moments)
+    if summit.status == "unidentified" or q > n_moments:
+        count = f" It has {q} free parameters for {n_moments} means and covariances." * (q > n_moments)
         pairs = unseen_pairs(study.sample)
         holes = f" No row observes these columns together: {pairs}." * bool(pairs)
+        for group, is_given in enumerate(study.is_given):
+            if lacking := list(compress(study.sample.columns, ~is_given)):
+                holes += f" No value is observed in {named(lacking)}{study.where(group)}."
         return (
             f"The model is not identified: other values of {loose} fit as well.{count}{holes} Fix or equate some of "
             "those. Each latent variable needs a fixed loading or variance, and a fixed mean or intercept."
@@ -106,7 +114,7 @@ def _far_loadings(table: ParameterTable) -> list[str]:
     for factor in table.roles.latent:
         is_loading = [term[:2] == (factor, "=~") for term in table.terms]
         values = table.fixed[:, is_loading]
-        far += [factor] * bool(0 < _FAR * np.ptp(values) < abs(values).min())
+        far += [factor] * bool(values.size and 0 < _FAR * np.ptp(values) < abs(values).min())
     return far
 
 

@@ -22,15 +22,28 @@ class FreeFit(NamedTuple):
 
 
 def fit_free(study: Study, progress: Progress, start: Implied | None = None) -> FreeFit:
+    """What a group never observes follows the regressions of all rows together. Only starts rest on that."""
+    pooled = None if study.is_given.all() else fit_free(study.part(slice(None)), progress)
     progress.topic = "the free model, "
-    fits = [
-        climb(NUMPY, group, DEFAULT_SOLVER, progress, start and group.standardised((start.mean[[g]], start.cov[g])))
-        for g, group in enumerate(study.groups)
-    ]
+    fits = []
+    for g, (group, rows, is_given) in enumerate(zip(study.groups, study.members, study.is_given, strict=True)):
+        problem = group if is_given.all() else study.part(rows, is_given).groups[0]
+        given = start and problem.standardised((start.mean[[g]][:, is_given], start.cov[g][is_given][:, is_given]))
+        found = climb(NUMPY, problem, DEFAULT_SOLVER, progress, given)
+        loglik = found.loglik if found.loglik is not None and found.status == "converged" else np.nan
+        fit = FreeFit(found.parameters.mean[0], found.parameters.cov, loglik)
+        fits.append(fit if pooled is None or is_given.all() else _completed(fit, is_given, study, pooled))
     progress.topic = ""
-    means, covs = zip(*(fit.parameters for fit in fits), strict=True)
-    loglik = sum(fit.loglik if fit.loglik is not None and fit.status == "converged" else np.nan for fit in fits)
-    return FreeFit(np.concatenate(means), np.array(covs), loglik)
+    means, covs, logliks = zip(*fits, strict=True)
+    return FreeFit(np.array(means), np.array(covs), sum(logliks))
+
+
+def _completed(fit: FreeFit, is_given: np.ndarray, study: Study, pooled: FreeFit) -> FreeFit:
+    mean, cov = (np.asarray(part[0]) for part in starting_moments(study, pooled))
+    whiten = NUMPY.cholesky(cov[is_given][:, is_given])[1]
+    slopes = cov[:, is_given] @ whiten.T @ whiten
+    change = slopes @ (fit.cov - cov[is_given][:, is_given]) @ slopes.T
+    return FreeFit(mean + slopes @ (fit.mean - mean[is_given]), cov + change, fit.loglik)
 
 
 def starting_moments(study: Study, free: FreeFit) -> Implied:

@@ -1,12 +1,12 @@
 """Modification indices: the score test of each term that a model fixes or leaves out (Sörbom 1989)."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from itertools import combinations, permutations, product
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from itertools import combinations, compress, permutations, product
 
 import numpy as np
 
-from mvnjax.display.report import Grid, number
+from mvnjax.display.report import Grid, Report, number, p_text
 from mvnjax.engines import NUMPY
 from mvnjax.engines.types import Bool
 from mvnjax.inference.estimates import NamedRows
@@ -27,12 +27,14 @@ _CHUNK_FLOATS = 2**22
 @public
 @dataclass(frozen=True, eq=False)
 class ModificationIndices(NamedRows):
-    """What freeing one more parameter would bring, the largest first. One that would not be identified is left out.
+    """What freeing one term, or releasing one equality, would bring, the largest first.
+
+    One that would not be identified is left out.
 
     Attributes:
         names: As in `SEMSolution.estimates`.
         statistic: The expected fall of χ², on 1 degree of freedom.
-        expected_change: Of the parameter, from its fixed value.
+        expected_change: Of the parameter, from its present value.
     """
 
     names: tuple[Hashable, ...]
@@ -40,14 +42,51 @@ class ModificationIndices(NamedRows):
     expected_change: np.ndarray
     _title: str = field(repr=False)
 
-    _figures = ("statistic", "expected_change")
+    _notes: tuple[str, ...] = field(default=(), repr=False)
+
+    _figures = ("statistic", "expected_change", "p_value")
+
+    @property
+    def p_value(self) -> np.ndarray:
+        """Of each statistic by itself, with no allowance for their number."""
+        from scipy.special import chdtrc
+
+        return np.asarray(chdtrc(1, self.statistic))
+
+    def _report(self) -> Report:
+        return super()._report()._replace(notes=self._notes)
 
     def _grid(self, caption: str = "") -> Grid:
-        rows = [[name, f"{statistic:.3f}", number(change)] for name, statistic, change in self._rows()]
-        return Grid(caption, ["", "Fall of chi-square", "Expected change"], rows)
+        rows = [[name, f"{statistic:.3f}", number(change), p_text(p)] for name, statistic, change, p in self._rows()]
+        return Grid(caption, ["", "Fall of chi-square", "Expected change", "p"], rows)
 
 
 def modification_indices(study: Study, table: ParameterTable, theta: np.ndarray, sd: np.ndarray) -> ModificationIndices:
+    found = _score_tests("Modification indices", _candidates, study, table, theta, sd)
+    has_ties = any(_tied_terms(table, group) for group in range(len(table.fixed)))
+    note = "These leave out the model's equalities, which may be what fits badly. equality_tests() has them."
+    return replace(found, _notes=(note,) * has_ties)
+
+
+def equality_tests(study: Study, table: ParameterTable, theta: np.ndarray, sd: np.ndarray) -> ModificationIndices:
+    return _score_tests("Tests of the equalities", _tied_terms, study, table, theta, sd)
+
+
+def _tied_terms(table: ParameterTable, group: int) -> list[Term]:
+    """Those whose value follows from an earlier term's, or from a constraint."""
+    rows = group * len(table.terms) + np.arange(len(table.terms))
+    return list(compress(table.terms, table.is_free[group] & np.isin(rows, table.leading, invert=True)))
+
+
+def _score_tests(
+    title: str,
+    candidates: Callable[[ParameterTable, int], list[Term]],
+    study: Study,
+    table: ParameterTable,
+    theta: np.ndarray,
+    sd: np.ndarray,
+) -> ModificationIndices:
+    """Of the direction that moves one term in one group, with the expected information."""
     coordinates = Coordinates.around(table, theta, study.center, sd, may_hold=False)
     form = coordinates.form(table)
     phi = 0 * theta
@@ -82,12 +121,12 @@ def modification_indices(study: Study, table: ParameterTable, theta: np.ndarray,
     figures = [np.empty((2, 0))]
     length = _CHUNK_FLOATS // form.p**2
     for g in range(len(study.groups)):
-        terms = _candidates(table, g)
+        terms = [term for term in candidates(table, g) if table.has_means or term.operator != "~1"]
         names += [(term.name, study.levels[g]) if study.levels else term.name for term in terms]
         figures += [score_tests(g, terms[at : at + length]) for at in range(0, len(terms), length)]
     statistic, change = np.hstack(figures)
     order = np.argsort(-statistic, kind="stable")[: np.isfinite(statistic).sum()]
-    title = "Modification indices" + ", which ignore the clusters" * (study.clusters is not None)
+    title += ", which ignore the clusters" * (study.clusters is not None)
     return ModificationIndices(tuple(names[row] for row in order), statistic[order], change[order], title)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from mvnjax.display.report import Grid, Report, number
+from mvnjax.display.report import Grid, Report, number, p_text
 from mvnjax.display.wording import counted
 from mvnjax.inference.estimates import Estimates
 from mvnjax.inference.measures import measures_as_facts
@@ -28,12 +28,12 @@ def report(
     sample = study.sample
     has_converged = summit.status == "converged"
     facts = {
-        "Rows": rows_and_weight(int(sample.runs.sizes.sum()), sample.n),
+        "Rows": rows_and_weight(None if study.is_matrix else int(sample.runs.sizes.sum()), sample.n),
         "Variables": f"{len(table.roles.observed)} observed, {len(table.roles.latent)} latent",
         "Missing cells": f"{max(0, 1 - sample.counts.mean() / sample.n):.1%}",
     }
     if study.levels:
-        sizes = zip(study.levels, sample.class_weights, strict=True)
+        sizes = zip(study.levels, study.sizes, strict=True)
         facts["Groups"] = ", ".join(f"{level} ({amount(size)})" for level, size in sizes)
     facts |= {
         "Free parameters": f"{len(table.leading):,}",
@@ -49,6 +49,10 @@ def report(
         facts |= measures_as_facts(measures)
     notes = [f"Auxiliary columns, whose terms are in estimates(): {', '.join(table.roles.auxiliary)}."]
     notes *= bool(table.roles.auxiliary)
+    if study.is_matrix:
+        notes.append("The fit is to a matrix. The scaled and robust measures need the rows themselves.")
+    elif has_converged and not study.seen.all():
+        notes.append("The robust measures need every pair of columns to be observed together, in every group.")
     if kind == "survey" and (study.clusters is None or abs(sample.n / sample.runs.sizes.sum() - 1) > 0.05):
         notes.append(
             "The measures of fit take the weights for frequencies. For sampling weights, scale them to a mean of 1, "
@@ -58,12 +62,12 @@ def report(
 
 
 def _section(term: Term) -> str:
-    return "Variances" if term.left == term.right else _SECTIONS[("=~", "~", "~~", "~1").index(term.operator)]
+    return "Variances" if term.is_variance else _SECTIONS[("=~", "~", "~~", "~1").index(term.operator)]
 
 
 def _grids(study: Study, table: ParameterTable, plain: Estimates, standardised: Estimates) -> Iterator[Grid]:
     """Intercepts that are 0 by default, and the terms of auxiliary columns, are left out."""
-    labels = {row: f" ({label})" for label, rows in table.labels.items() for row in rows}
+    labels = {row: f" ({label})" for row, label in table.row_labels.items()}
     header = ["", "Estimate", "SE", "Lower 95%", "Upper 95%", "p", "Standardised"]
     explained = {*table.roles.indicators, *table.roles.outcomes}
     is_free = table.is_free.ravel()
@@ -73,7 +77,7 @@ def _grids(study: Study, table: ParameterTable, plain: Estimates, standardised: 
         cells = [f"{plain.estimate[row]:.6g}", "fixed", "", "", ""]
         if error:
             figures = plain.estimate, plain.standard_error, plain.lower, plain.upper
-            cells = [*(number(figure[row], 10 * error) for figure in figures), f"{plain.p_value[row]:.3g}"]
+            cells = [*(number(figure[row], 10 * error) for figure in figures), p_text(plain.p_value[row])]
         return [name, *cells, f"{standardised.estimate[row]:.3f}"]
 
     for group in range(len(table.fixed)):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,15 +38,37 @@ def model_products(study: Study, form: PathForm, phi: np.ndarray, power: int = 1
     return np.asarray(scores @ scores.T)
 
 
-def free_trace(study: Study, free: FreeFit) -> float:
-    """tr H⁻¹B of the free model, over the moments that some row observes."""
-    total = 0.0
+def trace_of(information: np.ndarray, products: np.ndarray, study: Study) -> float:
+    """tr H⁻¹B, over the parameters that some row tells of."""
+    root = np.asarray(Spread.of(information, _FLAT * study.sample.n).root)
+    return float(np.vdot(root, products @ root))
+
+
+class FreeSpread(NamedTuple):
+    """One group's free model, in its whitened parameters."""
+
+    whiten: np.ndarray
+    information: np.ndarray  # W
+    inverse: np.ndarray
+    products: np.ndarray  # B, or each cluster's score
+    solved: np.ndarray  # W⁻¹ times that
+    trace: float  # tr W⁻¹B, over the moments that some row observes
+    is_by_cluster: bool
+    is_definite: bool
+
+
+def free_spreads(study: Study, free: FreeFit) -> Iterator[FreeSpread]:
+    is_by_cluster = study.clusters is not None
     parts = _by_group(study, Implied(free.mean, free.cov), 1)
-    for group, mean, cov, part in zip(study.groups, free.mean, free.cov, parts, strict=True):
-        information = information_at(standardised_normal(mean[None], cov, group.columns), group.blocks, 0.0, Tails())
-        root = Spread.of(np.asarray(information), _FLAT * float(group.weight)).root
-        total += np.vdot(root @ root.T, part) if study.clusters is None else np.sum((root.T @ part) ** 2)
-    return float(total)
+    for group, size, mean, cov, part in zip(study.groups, study.sizes, free.mean, free.cov, parts, strict=True):
+        normal = standardised_normal(mean[None], cov, group.columns)
+        information = np.asarray(information_at(normal, group.blocks, 0.0, Tails()))
+        spread = Spread.of(information, _FLAT * size)
+        inverse = np.asarray(spread.matrix())
+        solved = inverse @ part
+        trace = float(np.vdot(solved, part) if is_by_cluster else np.trace(solved))
+        whiten = np.asarray(NUMPY.cholesky(cov)[1])
+        yield FreeSpread(whiten, information, inverse, part, solved, trace, is_by_cluster, spread.flat is None)
 
 
 def _by_group(study: Study, moments: Implied, power: int) -> Iterator[np.ndarray]:
@@ -54,7 +77,7 @@ def _by_group(study: Study, moments: Implied, power: int) -> Iterator[np.ndarray
     def table_of(rows: np.ndarray) -> Table:
         return study.sample.table.select(rows)._replace(classes=None)
 
-    for group, rows, mean, cov in zip(study.groups, study.members(), *moments, strict=True):
+    for group, rows, mean, cov in zip(study.groups, study.members, *moments, strict=True):
         if study.clusters is not None:
             yield cluster_scores(table_of(rows), mean[None], cov, Tails(), study.clusters[rows], study.n_clusters)
             continue

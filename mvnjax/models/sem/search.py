@@ -63,15 +63,14 @@ def search(
     if (is_unseen := _unseen_auxiliaries(study, table)).any():
         table = table.fixing(is_unseen, best.theta)  # a value that keeps the covariance positive definite
         best = climbed(0)
-    spare = study.n_moments - len(table.leading)
+    spare = study.n_moments(table.has_means) - len(table.leading)
     has_choice = spare >= 0 and table.is_free[:, table.cells(table.terms).is_path].any()  # starts differ in their paths
     if not has_choice:
         return table, best.start, best.summit
     share = spare / len(study.groups)
-    sizes = np.array([group.weight for group in study.groups])
-    is_poor = 2 * _shortfalls(best, free) - share > _POOR**2 * sizes * share + _SAME
+    is_poor = 2 * _shortfalls(best, free) - share > _POOR**2 * study.sizes * share + _SAME
     if is_poor.any() or not best.is_proper or not best.has_converged:
-        if len(study.groups) > 1 and table.weights.any(1).sum(0).max() == 1:
+        if len(study.groups) > 1 and study.is_given.all() and table.weights.any(1).sum(0).max() == 1:
             found = climbed(0, _each_group_by_itself(study, table, solver, progress))
             best = found if found.has_converged or not best.has_converged else best
             return table, best.start, best.summit
@@ -102,7 +101,7 @@ def _each_group_by_itself(study: Study, table: ParameterTable, solver: EM, progr
     """(G, terms): where each group's own search ends. Groups that share no parameter each have their own best start."""
     values = []
     for number in range(len(study.groups)):
-        alone = study.of_group(number)
+        alone = study.part(study.members[number])
         own, coordinates, summit = search(alone, table.of_group(number), fit_free(alone, progress), solver, progress)
         values.append((own.fixed + own.weights @ coordinates.thetas(own, summit.phi[None])[0])[0])
     return np.where(np.isfinite(values), values, table.starts)

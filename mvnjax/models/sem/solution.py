@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,182 +13,80 @@ from mvnjax.data.types import GroupsLike, SameKind, TableLike
 from mvnjax.display.plain import plain
 from mvnjax.display.report import Report, Reported
 from mvnjax.display.wording import issue
-from mvnjax.engines.arrays import namespace
-from mvnjax.engines.types import Array, Float
+from mvnjax.engines.arrays import diagonal
 from mvnjax.errors import ConvergenceWarning, MVNWarning, ValidationError
 from mvnjax.inference.estimates import Estimates, normal_quantile
-from mvnjax.inference.measures import NO_REFERENCE, chi_square_tail, fit_measures
-from mvnjax.inference.scored import Scored
-from mvnjax.inference.spread import Spread
-from mvnjax.likelihood.information import WEIGHT_POWERS, check_kind
+from mvnjax.inference.measures import NO_CORRECTION, NO_FREE_MAXIMUM, NO_REFERENCE, chi_square_tail, fit_measures
 from mvnjax.models.sem.bootstrap import bootstrap_doubts, resampled
 from mvnjax.models.sem.comparison import LikelihoodRatioTest
-from mvnjax.models.sem.coordinates import Coordinates
-from mvnjax.models.sem.form import PathForm
-from mvnjax.models.sem.free import FreeFit
-from mvnjax.models.sem.measures import beside_free
-from mvnjax.models.sem.modifications import ModificationIndices, modification_indices
+from mvnjax.models.sem.fitted import FittedPaths
+from mvnjax.models.sem.measures import beside_free, mean_residual, residual_correlations
+from mvnjax.models.sem.modifications import ModificationIndices, equality_tests, modification_indices
+from mvnjax.models.sem.reliability import reliability
 from mvnjax.models.sem.report import report
-from mvnjax.models.sem.reported import as_estimates, delta_errors, percentile_estimates, rows_at, title_for
-from mvnjax.models.sem.sandwich import free_trace, model_products
+from mvnjax.models.sem.reported import (
+    Standardised,
+    as_estimates,
+    as_frame,
+    delta_errors,
+    percentile_estimates,
+    row_names,
+    rows_at,
+    title_for,
+)
 from mvnjax.models.sem.scores import group_numbers, latent_scores
-from mvnjax.models.sem.search import Summit
-from mvnjax.models.sem.study import Study
-from mvnjax.models.sem.table import ParameterTable
-from mvnjax.stored.state import State, Stored, public
+from mvnjax.models.sem.wald import WaldTest, wald_test
+from mvnjax.stored.state import public
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @public
-class SEMSolution(Scored, Stored, Reported):
+class SEMSolution(FittedPaths, Reported):
     """The result of `sem`. Arrays are NumPy float64, in the order of `columns`, with a first axis for any groups.
 
     Attributes:
         warnings: The warnings that were issued for the fit.
     """
 
-    _records = {"_coordinates": Coordinates, "_summit": Summit, "_free": FreeFit}
-
-    def __init__(
-        self,
-        study: Study,
-        table: ParameterTable,
-        coordinates: Coordinates,
-        summit: Summit,
-        free: FreeFit,
-        group_column: Hashable | None,
-        warnings: tuple[str, ...],
-    ) -> None:
-        self._study = study
-        self._table = table
-        self._coordinates = coordinates
-        self._summit = summit
-        self._free = free
-        self._group_column = group_column
-        self.warnings = warnings
-
-    def _state(self) -> State:
-        return super()._state() | {"_study": self._study.state(), "_table": self._table.state()}
-
-    def _restore(self, state: State) -> None:
-        parts = {"_study": Study.from_state(state["_study"]), "_table": ParameterTable.from_state(state["_table"])}
-        super()._restore(state | parts)
-
-    @property
-    def converged(self) -> bool:
-        """Whether the estimate is a strict maximum, to the tolerance. If not, `warnings` says why."""
-        return self._summit.status == "converged"
-
-    @property
-    def n_iter(self) -> int:
-        """The solver's iterations."""
-        return self._summit.n_iter
-
-    @property
-    def columns(self) -> tuple[Hashable, ...]:
-        """The observed variables, in lavaan's order, and then the auxiliary ones."""
-        return self._study.sample.columns
-
-    @property
-    def latent(self) -> tuple[str, ...]:
-        """The names of the latent variables."""
-        return tuple(self._table.roles.latent)
-
-    @property
-    def groups(self) -> tuple[Hashable, ...]:
-        """The groups in order of appearance; empty without `group`."""
-        return self._study.levels
-
-    @property
-    def loglik(self) -> float:
-        """The log likelihood without the 2π term. `aic` and `bic` rest on it, and `fit_measures` on `loglik_full`."""
-        return self._summit.loglik
-
-    def _sizes(self) -> tuple[float, float, int]:
-        return self._study.sample.n, self._study.sample.counts.sum(), len(self._table.leading)
-
-    @property
-    def params(self) -> np.ndarray:
-        """The free parameters as one vector, which `moments` takes."""
-        return self._theta.copy()
-
-    @cached_property
-    @np.errstate(all="ignore")
-    def _theta(self) -> np.ndarray:
-        return self._coordinates.thetas(self._table, self._summit.phi[None])[0]
-
-    @property
-    def param_names(self) -> tuple[Hashable, ...]:
-        """The name of each entry of `params`. Equal parameters go by the first one's."""
-        names = self._table.names(self.groups)
-        return tuple(names[row] for row in self._table.leading)
-
-    def moments(self, params: Float[Array, " q"], args: Any = None) -> tuple[Array, Array]:
-        """The model's mean and covariance, in NumPy or JAX. So `fit_model(fit.moments, fit.params, x)` fits it again.
-
-        There `x` has the fit's `columns`, and any `groups` are numbered in the fit's order.
-        """
-        mean, cov = self._table.form().moments(namespace(params).asarray(params) * 1.0)
-        return (mean, cov) if self.groups else (mean[0], cov[0])
-
-    @property
-    @np.errstate(all="ignore")
-    def muhat(self) -> np.ndarray:
-        """The mean that the model implies."""
-        return np.asarray(self.moments(self.params)[0])
-
-    @property
-    @np.errstate(all="ignore")
-    def sigmahat(self) -> np.ndarray:
-        """The covariance that the model implies."""
-        return np.asarray(self.moments(self.params)[1])
-
-    @cached_property
-    def _form(self) -> PathForm:
-        """That of the centred variables, in which the fit was found."""
-        return self._coordinates.form(self._table)
-
-    @cached_property
-    def _products(self) -> np.ndarray:
-        return model_products(self._study, self._form, self._summit.phi)
-
-    @property
-    def _trace(self) -> float:
-        """tr H⁻¹B, which for normal and independent rows is about the number of parameters."""
-        return float(np.vdot(self._summit.root, self._products @ self._summit.root))
-
-    def _kind(self, kind: str | None) -> str:
-        kind = kind or ("observed" if self._study.clusters is None else "sandwich")
-        check_kind(kind)
-        return kind
-
-    @np.errstate(all="ignore")
-    def estimates(self, standardised: bool = False, kind: str | None = None, *, level: float = 0.95) -> Estimates:
+    def estimates(
+        self, standardised: Standardised = False, kind: str | None = None, *, level: float = 0.95
+    ) -> Estimates:
         """Every term, named as `"f =~ a"` or with groups `("f =~ a", level)`, and then the definitions.
 
         A fixed term has the error 0 and no p-value. All errors are NaN if the fit did not converge.
 
         Args:
-            standardised: On the scale where every variable has the variance 1, as lavaan's `std.all`.
+            standardised: On the scale where every variable has the variance 1, as lavaan's `std.all`. With
+                `"latent"` only the latent variables have (`std.lv`), and `"outcomes"` leaves the observed predictors
+                in their own units (`std.nox`).
             kind: Of standard error, as in `MVNSolution.standard_errors`. By default it is `observed`, or with
                 `cluster` it is `sandwich`, which then allows for the clusters. The first two kinds never do.
             level: Of the intervals.
         """
-        title = title_for(standardised)
-        root = self._coordinates.derivative(self._table, self._summit.phi) @ self._root(self._kind(kind))
-        values = rows_at(self._table, self._theta[None], standardised)[0]
-        errors = delta_errors(self._table, self._theta, root, standardised)
-        return as_estimates(title, self._table, self.groups, values, errors, level)
+        return self._estimates(standardised, kind, level, self._table.reported)
 
-    def _root(self, kind: str) -> np.ndarray:
-        """R, with RRᵀ the covariance of φ."""
-        phi, _, root = self._summit[:3]
-        if kind == "observed" or not self.converged:
-            return root
-        if kind == "expected":
-            return Spread.of_definite(self._study.problem(self._form).information(phi, kind)).factor()
-        power = WEIGHT_POWERS[kind]
-        products = self._products if power == 1 else model_products(self._study, self._form, phi, power)
-        return Spread(root).sandwich(products).factor()
+    @np.errstate(all="ignore")
+    def _estimates(
+        self, standardised: Standardised, kind: str | None, level: float = 0.95, rows: np.ndarray | slice = slice(None)
+    ) -> Estimates:
+        title = title_for(standardised)
+        names = np.fromiter(row_names(self._table, self.groups), object)
+        values = rows_at(self._table, self._theta[None], standardised)[0]
+        errors = delta_errors(self._table, self._theta, self._theta_root(kind), standardised)
+        return as_estimates(title, list(names[rows]), values[rows], errors[rows], level)
+
+    def parameter_table(
+        self, kind: str | None = None, *, standardised: Standardised = True, level: float = 0.95
+    ) -> "DataFrame":
+        """`estimates` as a pandas frame to filter and print, like lavaan's `parameterEstimates`.
+
+        Its columns are `lhs`, `op`, `rhs`, `group`, `label`, `estimate`, `standard_error`, `z`, `p_value`, `lower`,
+        `upper` and `standardised`. The argument `standardised` chooses the last, and the others are as in `estimates`.
+        """
+        tables = (self._estimates(way, kind, level) for way in (False, standardised))
+        return as_frame(self._table, self.groups, *tables)
 
     def fit_measures(self) -> dict[str, float]:
         """By lavaan's keys, such as `chisq`, `df`, `pvalue`, `chisq.scaled`, `cfi`, `tli`, `rmsea`, `srmr` and `bic`.
@@ -200,13 +98,56 @@ class SEMSolution(Scored, Stored, Reported):
     @cached_property
     @np.errstate(all="ignore")
     def _measures(self) -> dict[str, float]:
-        study = self._study
-        df = study.n_moments - len(self._theta)
-        if not self.converged or np.isnan(self._free.loglik):
-            return fit_measures(self, self.converged, df, NO_REFERENCE, np.nan, np.nan)
-        reference, residual = beside_free(study, self._table.roles, self._free, self._form.moments(self._summit.phi))
-        scaling = (free_trace(study, self._free) - self._trace) / df if df else 1.0
-        return fit_measures(self, self.converged, df, reference, residual, scaling, len(study.groups))
+        study, table, free = self._study, self._table, self._free
+        df = study.n_moments(table.has_means) - len(self._theta)
+        reference, corrections, residuals = NO_REFERENCE, (NO_CORRECTION, NO_CORRECTION), [np.nan, np.nan]
+        if self.converged and np.isfinite(free.loglik):
+            reference, corrections = beside_free(study, table.roles, free, self._form, self._summit.phi, self._trace)
+            implied = self._form.moments(self._summit.phi)
+            residuals = [mean_residual(study, table.roles, free, implied, way) for way in (table.has_means, False)]
+        found = fit_measures(self, self.converged, df, reference, residuals[0], corrections, len(study.groups))
+        return found | {"srmr_bentler_nomean": residuals[1]}
+
+    @np.errstate(all="ignore")
+    def residuals(self) -> np.ndarray:
+        """The free model's correlations less this one's, laid out like `sigmahat`. NaN for a pair that no row has."""
+        self._require_maximum("A residual")
+        if np.isnan(self._free.loglik):
+            raise ValidationError(f"Residuals need the free model's estimate. {NO_FREE_MAXIMUM}")
+        found = residual_correlations(self._study, self._free, self._form.moments(self._summit.phi))
+        return found if self.groups else found[0]
+
+    @property
+    @np.errstate(all="ignore")
+    def r_squared(self) -> dict[Hashable, float]:
+        """The share of each indicator's and outcome's variance that is explained, by name or by `(name, group)`."""
+        roles, form = self._table.roles, self._table.form()
+        values = form.values(self._theta)
+        shares = 1 - values[:, form.variances] / diagonal(form.solved(values).cov)
+        return {
+            (name, level) if self.groups else name: float(share)
+            for level, of_group in zip(self.groups or [None], shares, strict=True)
+            for name, share in zip(roles.variables, of_group, strict=True)
+            if name in roles.indicators + roles.outcomes
+        }
+
+    @np.errstate(all="ignore")
+    def reliability(self, kind: str | None = None, *, level: float = 0.95) -> Estimates:
+        """The rows `(factor, "omega")` and `(factor, "ave")`, with any group as a third part. The errors are of `kind`.
+
+        Omega is the factor's share of the variance of its indicators' plain sum, so turn reversed items round first.
+        AVE is its share of the sum of their variances.
+        """
+        return reliability(self._table, self.groups, self._theta, self._theta_root(kind), level)
+
+    @np.errstate(all="ignore")
+    def wald(self, constraints: str, kind: str | None = None) -> WaldTest:
+        """A joint test of constraints such as `"a == b; c == 0"`, from the errors of that `kind`.
+
+        They may use labels, definitions, and terms in backticks, and need not be linear. The text is never run.
+        """
+        self._require_maximum("A test")
+        return wald_test(constraints, self._table, self._theta, self._theta_root(kind))
 
     @np.errstate(all="ignore")
     def compare(self, other: "SEMSolution") -> LikelihoodRatioTest:
@@ -236,12 +177,21 @@ class SEMSolution(Scored, Stored, Reported):
         self._require_maximum("A modification index")
         return modification_indices(self._study, self._table, self._theta, self._coordinates.sd)
 
+    @np.errstate(all="ignore")
+    def equality_tests(self) -> ModificationIndices:
+        """How far χ² would fall if one term in one group left those it is equal to, as lavaan's `lavTestScore`.
+
+        The first of a set of equal terms has no row. It assumes normal and independent rows.
+        """
+        self._require_maximum("A test")
+        return equality_tests(self._study, self._table, self._theta, self._coordinates.sd)
+
     def bootstrap(
         self,
         resamples: int = 1000,
         seed: int = 0,
         *,
-        standardised: bool = False,
+        standardised: Standardised = False,
         level: float = 0.95,
         progress: bool = False,
     ) -> Estimates:
@@ -263,13 +213,14 @@ class SEMSolution(Scored, Stored, Reported):
 
     @np.errstate(all="ignore")
     def _bootstrap(
-        self, resamples: int, seed: int, standardised: bool, level: float, progress: bool
+        self, resamples: int, seed: int, standardised: Standardised, level: float, progress: bool
     ) -> tuple[Estimates, list[MVNWarning]]:
         for name, value, least in ("resamples", resamples, 2), ("seed", seed, 0):
             if not is_count(value, least):
                 raise ValidationError(f"{name} must be a whole number from {least} up, but got {value!r}.")
         normal_quantile(level)
         title = title_for(standardised)
+        self._study.require_rows("The bootstrap")
         self._require_maximum("The bootstrap")
         found = resampled(self._study, self._form, self._summit.phi, resamples, seed, progress)
         values = rows_at(self._table, self._theta[None], standardised)[0]
@@ -277,8 +228,9 @@ class SEMSolution(Scored, Stored, Reported):
         if len(found):
             draws = rows_at(self._table, self._coordinates.thetas(self._table, found), standardised)
         title += f" from {len(found):,} of {resamples:,} resamples"
-        table = percentile_estimates(title, self._table, self.groups, values, draws, level)
-        return table, bootstrap_doubts(draws, resamples, table.names)
+        rows, names = self._table.reported, row_names(self._table, self.groups)
+        table = percentile_estimates(title, [names[row] for row in rows], values[rows], draws[:, rows], level)
+        return table, bootstrap_doubts(draws[:, rows], resamples, table.names)
 
     @np.errstate(all="ignore")
     def scores(self, data: TableLike | None = None, group: GroupsLike | None = None) -> SameKind:
@@ -291,6 +243,7 @@ class SEMSolution(Scored, Stored, Reported):
         """
         if not self.latent:
             raise ValidationError("The model has no latent variable to score. Define one with =~.")
+        self._study.require_rows("Scoring")
         if not self.converged:
             issue([ConvergenceWarning("The fit did not converge, so its scores cannot be trusted.")])
         if data is None and group is not None:
@@ -300,7 +253,7 @@ class SEMSolution(Scored, Stored, Reported):
         classes = sample.row_classes
         own = self.columns[: len(self._table.roles.observed)]
         if data is not None:
-            data = collected(data)
+            data = self._study.recipe.extended_if_needed(collected(data))
             is_named = rows.has_names and (isinstance(data, MVNDesign) or column_labels(data) is not None)
             chosen = data if rows.has_names else table_of(data, self.columns).values
             rows = rows_like(chosen, own if is_named else self.columns, is_named)
@@ -308,16 +261,12 @@ class SEMSolution(Scored, Stored, Reported):
         scores = latent_scores(self._table, self.params, rows.values[:, : len(own)], classes)
         return type(rows.source)(scores, rows.source.index, list(self.latent)) if is_pandas(rows.source) else scores
 
-    def _require_maximum(self, task: str) -> None:
-        if not self.converged:
-            raise ValidationError(f"{task} needs a fit that converged. {self.warnings[-1]}")
-
     def summary(self, kind: str | None = None) -> str:
         """The result as plain text, with standard errors of that kind."""
         return self._report(kind).text()
 
     def _report(self, kind: str | None = None) -> Report:
-        tables = self.estimates(False, kind), self.estimates(True, kind)
+        tables = self._estimates(False, kind), self._estimates(True, kind)
         return report(self._study, self._table, self._summit, self._measures, *tables, self._kind(kind), self.warnings)
 
     def to_dict(self, kind: str | None = None) -> dict[str, Any]:
@@ -327,6 +276,7 @@ class SEMSolution(Scored, Stored, Reported):
         return plain(
             {name: getattr(self, name) for name in names.split()}
             | {"kind": self._kind(kind), "fit_measures": self._measures}
+            | {"r_squared": {"names": list(self.r_squared), "estimate": list(self.r_squared.values())}}
             | {name: table.to_dict() for name, table in tables.items()}
         )
 

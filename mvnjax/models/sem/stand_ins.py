@@ -25,7 +25,9 @@ def rough_paths(
     """
     by_instruments = attempt == 1
     is_path, _, target, source = form.cells
-    is_loading = np.array([term.operator == "=~" for term in table.terms]) & (given != 0)
+    is_loading = np.array([term.operator == "=~" for term in table.terms])
+    is_phantom = np.isin(source, source[is_loading], invert=True) & (source >= form.p)  # it has only regressions
+    is_loading = (is_loading | (is_path & is_phantom)) & (given != 0)
     paths, cov = _with_factors(table, form, is_loading, given, free_cov, attempt)
     is_given = is_path & ~np.isnan(given)
     paths[target[is_given], source[is_given]] = given[is_given]

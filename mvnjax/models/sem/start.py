@@ -67,7 +67,8 @@ def _made_definite(
     if fallback is None:
         raise ValidationError(
             "The model's fixed values and starts make its covariance singular or indefinite. Free a variance that is "
-            "fixed at 0 or below, or a covariance or feedback loop that is fixed too high."
+            "fixed at 0 or below, or a covariance or feedback loop that is fixed too high. With auto=False, a "
+            "variance is 0 unless it is written."
         )
     return fallback
 

@@ -1,7 +1,8 @@
 """The parameter table: each term's value in each group, as a linear function of the free parameters."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,26 +10,18 @@ import numpy as np
 from mvnjax.display.wording import counted, listed
 from mvnjax.engines.types import Bool, Float, Int
 from mvnjax.errors import ValidationError
-from mvnjax.models.sem.expressions import Expression, evaluate, with_definitions
+from mvnjax.models.sem.expressions import Expression, evaluate, labels_in, with_definitions
 from mvnjax.models.sem.form import Cells, PathForm
 from mvnjax.models.sem.roles import Roles, fixed_by_default, with_defaults
-from mvnjax.models.sem.syntax import MOST_TERMS, Syntax, Term
+from mvnjax.models.sem.rules import Rules
+from mvnjax.models.sem.syntax import MOST_TERMS, Syntax, Term, did_you_mean, term_named
 from mvnjax.models.sem.tokens import mistake
 from mvnjax.stored.state import State
 
 _MOST_FREE = 2000
 _MOST_ROWS = 10_000  # the terms times the groups
 
-_EQUAL: dict[str, Callable[[Term, str], bool]] = {  # the second argument is the role of the left side
-    "loadings": lambda term, role: term.operator == "=~",
-    "regressions": lambda term, role: term.operator == "~",
-    "intercepts": lambda term, role: term.operator == "~1" and role == "explained",
-    "means": lambda term, role: term.operator == "~1" and role == "latent",
-    "residuals": lambda term, role: term.left == term.right and role == "explained",
-    "residual.covariances": lambda term, role: _is_covariance(term) and role == "explained",
-    "lv.variances": lambda term, role: term.left == term.right and role == "latent",
-    "lv.covariances": lambda term, role: _is_covariance(term) and role == "latent",
-}
+_IN_GROUP = re.compile(r"(.+)\.g([0-9]{1,5})")
 
 
 class ParameterTable(NamedTuple):
@@ -42,6 +35,7 @@ class ParameterTable(NamedTuple):
     starts: Float[np.ndarray, "G terms"]  # NaN unless the model gives one
     labels: dict[str, list[int]]  # the rows that have each
     definitions: dict[str, Expression]
+    has_means: bool = True  # if not, the intercepts are 0 and are not reported
 
     def state(self) -> State:
         return self._asdict() | {"roles": self.roles._asdict(), "terms": [term._asdict() for term in self.terms]}
@@ -59,6 +53,18 @@ class ParameterTable(NamedTuple):
         """Of the rows. Without groups there are no levels."""
         names: list[Hashable] = [term.name for term in self.terms]
         return [(name, level) for level in levels for name in names] or names
+
+    @property
+    def row_labels(self) -> dict[int, str]:
+        """A label of the user's own comes before one that names a term."""
+        pairs = sorted(self.labels.items(), key=lambda pair: "~" not in pair[0])
+        return {row: label for label, rows in pairs for row in rows if "~" not in label or len(rows) > 1}
+
+    @property
+    def reported(self) -> np.ndarray:
+        """The positions among the rows and definitions."""
+        is_shown = [self.has_means or term.operator != "~1" for term in self.terms]
+        return np.flatnonzero(is_shown * len(self.fixed) + [True] * len(self.definitions))
 
     def cells(self, terms: Sequence[Term]) -> Cells:
         """Where these terms lie in the model's matrices."""
@@ -81,53 +87,40 @@ class ParameterTable(NamedTuple):
         is_own = self.weights[number].any(0)
         fixed, weights, starts = (part[[number]] for part in (self.fixed, self.weights, self.starts))
         leading = self.leading[is_own] - number * len(self.terms)
-        return ParameterTable(self.roles, self.terms, fixed, weights[..., is_own], leading, starts, {}, {})
+        return ParameterTable(
+            self.roles, self.terms, fixed, weights[..., is_own], leading, starts, {}, {}, self.has_means
+        )
 
     def form(self) -> PathForm:
         return PathForm.of(len(self.roles.columns), self.cells(self.terms), self.fixed, self.weights)
 
 
-def check_equal(equal: Any, has_groups: bool) -> list[str]:
-    kinds = list(equal) if np.iterable(equal) and not isinstance(equal, str) else [] if equal is None else [equal]
-    if unknown := [kind for kind in kinds if not isinstance(kind, str) or kind not in _EQUAL]:
-        raise ValidationError(f"equal cannot take {listed(map(repr, unknown))}. The choices are {listed(_EQUAL)}.")
-    if kinds and not has_groups:
-        raise ValidationError("equal makes parameters equal among groups, so it needs group=. Or use equal labels.")
-    return kinds
-
-
-def tabulate(
-    syntax: Syntax, roles: Roles, n_groups: int, equal: Sequence[str] = (), growth: bool = False
-) -> ParameterTable:
-    terms = with_defaults(syntax.terms, roles)
-    if len(terms) > MOST_TERMS or n_groups * len(terms) > _MOST_ROWS:
-        raise ValidationError(
-            f"A model may have {MOST_TERMS:,} terms, and {_MOST_ROWS:,} over all groups, but with its defaults this "
-            f"one has {len(terms):,} in {counted(n_groups, 'group')}. Take fewer columns or groups."
-        )
-    defaults = fixed_by_default(terms, roles, growth)
-    frees_means = "intercepts" in equal and "means" not in equal
+def tabulate(syntax: Syntax, roles: Roles, n_groups: int, rules: Rules) -> ParameterTable:
+    terms = with_defaults(syntax.terms, roles, rules)
+    _check_terms(terms, n_groups, rules)
+    defaults = fixed_by_default(terms, roles, rules)
     values = np.full((n_groups, len(terms)), np.nan)
     starts = values.copy()
     labels: dict[str, list[int]] = {}
     ties: dict[Hashable, list[int]] = {}  # sets of equal rows
     for number, term in enumerate(terms):
-        role = _role(term, roles)
+        role = roles.role_of(term)
         said = _modifiers_by_group(term, n_groups)
-        is_equal = any(_EQUAL[kind](term, role) for kind in equal) and not any("label" in one for one in said)
+        is_freed = rules.frees_later(term, role)
         for group, modifiers in enumerate(said):
             row = group * len(terms) + number
-            default = defaults.get(term.cell, np.nan)
-            if group and frees_means and _EQUAL["means"](term, role):
-                default = np.nan
-            starts.flat[row] = modifiers.get("start", np.nan)
-            if default == 1 and not np.isnan(starts.flat[row]):  # as in lavaan, that moves a marker's fixed value
-                default = starts.flat[row]
+            default = math.nan if group and is_freed else defaults.get(term.cell, math.nan)
+            starts.flat[row] = modifiers.get("start", math.nan)
+            if default == 1:  # as in lavaan, a start moves a marker's fixed value
+                default = modifiers.get("start", default)
             values.flat[row] = modifiers.get("value", default)
             if "label" in modifiers:
                 labels.setdefault(modifiers["label"], []).append(row)
+        is_equal = rules.equates(term, role) and not any("label" in one for one in said)
         if is_equal and len(set(values[:, number][~np.isnan(values[:, number])])) < 2:
-            ties[number] = list(range(number, values.size, len(terms)))
+            ties[term.name] = list(range(number, values.size, len(terms)))
+    expressions = [*syntax.definitions.values(), *(constraint for constraint, _ in syntax.constraints)]
+    labels = with_named_terms(labels, expressions, terms, n_groups)
     fixed, weights, leading = _tied(values.ravel(), [*ties.items(), *labels.items()], terms)
     table = ParameterTable(
         roles,
@@ -138,6 +131,7 @@ def tabulate(
         starts,
         labels,
         syntax.definitions,
+        rules.has_means,
     )
     for constraint, line in syntax.constraints:
         table = _constrained(table, constraint, line)
@@ -146,14 +140,40 @@ def tabulate(
     return table
 
 
-def _is_covariance(term: Term) -> bool:
-    return term.operator == "~~" and term.left != term.right
+def _check_terms(terms: list[Term], n_groups: int, rules: Rules) -> None:
+    if len(terms) > MOST_TERMS or n_groups * len(terms) > _MOST_ROWS:
+        raise ValidationError(
+            f"A model may have {MOST_TERMS:,} terms, and {_MOST_ROWS:,} over all groups, but with its defaults this "
+            f"one has {len(terms):,} in {counted(n_groups, 'group')}. Take fewer columns or groups."
+        )
+    for wanted in rules.partial:
+        if not any(term.is_meant_by(wanted) for term in terms):
+            advice = did_you_mean(wanted.name, [term.name for term in terms]) or " Name it as estimates() does."
+            raise ValidationError(f"partial names {wanted.name!r}, but the model has no such term.{advice}")
+    if not rules.has_means and (written := [term for term in terms if term.line and term.operator == "~1"]):
+        raise mistake(written[0].line, f"{written[0].name} needs the means. Give SampleMoments a mean=, or remove it.")
 
 
-def _role(term: Term, roles: Roles) -> str:
-    if term.left in roles.latent:
-        return "latent"
-    return "given" if term.left in roles.exogenous or term.left in roles.auxiliary else "explained"
+def with_named_terms(
+    labels: dict[str, list[int]], expressions: Iterable[Expression], terms: list[Term], n_groups: int
+) -> dict[str, list[int]]:
+    """A label such as "f=~a" belongs to that term too, and "f=~a.g2" to the second group's."""
+    used = (name for expression in expressions for name in labels_in(expression))
+    numbers = {term.cell: number for number, term in enumerate(terms)}
+    found = dict(labels)
+    for label in dict.fromkeys(name for name in (*labels, *used) if "~" in name):
+        readings = [(label, 0), *((match[1], int(match[2]) - 1) for match in [_IN_GROUP.fullmatch(label)] if match)]
+        named = [
+            group * len(terms) + numbers[term.cell]
+            for text, group in readings
+            if (term := term_named(text)) and term.cell in numbers and 0 <= group < n_groups
+        ]
+        rows = labels.get(label, [])
+        if not named and len({row % len(terms) for row in rows}) < 2:
+            advice = did_you_mean(label, [term.name for term in terms]) or " Name it as estimates() does."
+            raise ValidationError(f"{label!r} names a term, but the model has no such term.{advice}")
+        found[label] = sorted({*named[:1], *rows})
+    return found
 
 
 def _modifiers_by_group(term: Term, n_groups: int) -> list[dict[str, Any]]:
@@ -171,8 +191,12 @@ def _modifiers_by_group(term: Term, n_groups: int) -> list[dict[str, Any]]:
 def _tied(values: np.ndarray, ties: list[tuple[Hashable, list[int]]], terms: list[Term]) -> tuple[np.ndarray, ...]:
     """Equal rows share a parameter. If one of them is fixed, all are."""
     first = np.arange(len(values))
+    is_tied = np.zeros(len(values), bool)
     for label, rows in ties:
-        rows.sort()
+        if is_tied[rows].any():  # a label that names a term can join two sets
+            rows = np.flatnonzero(np.isin(first, first[rows])).tolist()
+        rows = sorted(rows)
+        is_tied[rows] = True
         given = {values[row]: terms[row % len(terms)] for row in rows if not math.isnan(values[row])}
         if len(given) > 1:
             cause = listed(f"{term.name} at {value:g}" for value, term in given.items())

@@ -10,12 +10,18 @@ _MOST_CHARACTERS = 500_000
 _TOKEN = re.compile(
     r"""(?P<space>[^\S\n]+|\ufeff|[#!](?!=)[^\n]*|\#[^\n]*)
     |(?P<number>(?>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)(?![\w.]))
-    |(?P<name>(?:[^\W\d]|\.)[\w.]*)
+    |(?P<keyword>times|each)[ \t]*=(?![ \t]*[=~])
+    |(?P<name>(?:[^\W\d]|\.)[\w.]*(?:\[T\.[^\]\n]{1,200}\])?)
     |`(?P<quoted>[^`\n]+)`
-    |(?P<string>"[^"\n]+"|'[^'\n]+')
+    |(?P<string>"[^"\n]*"|'[^'\n]*')
     |(?P<sign>=[ \t]*~|~\*~|~[ \t]*~|<~|[:=<>!]=|\*\*|[-~+*/^(),|<>:?;\n])
     |(?P<other>[0-9][\w.]*|.)""",
     re.VERBOSE,
+)
+_ASSIGNED = re.compile(  # a string of R's, perhaps with its name
+    r"""(?P<before>(?:[\s\ufeff]|\#[^\n]*+)*+(?:[\w.]++\s*+(?:<-|=)\s*+)?)
+    (?P<quote>['"])(?P<model>(?:\\.|(?!(?P=quote)).)*+)(?P=quote)(?:[\s;]|\#[^\n]*+)*+""",
+    re.VERBOSE | re.DOTALL,
 )
 RELATIONS = ("=~", "~", "~~", ":=", "==")
 _JOINING = (*RELATIONS, "+", "-", "*", "**", "/", "^", ",")  # a line that ends or begins with one is continued
@@ -24,14 +30,11 @@ _LACKING = {
     "|": "Thresholds (|) are not supported: every column is taken for continuous. Remove the line.",
     "~*~": "Scaling factors (~*~) are not supported: every column is taken for continuous. Remove the line.",
     "<~": "Composites (<~) are not supported. Write f =~ ... with f ~ ... and f ~~ 0*f.",
-    ":": "Interactions (:) are not supported. Add the product to the table as a column.",
-    "level": "Models with levels (level:) are not supported. For errors that allow for clusters, pass cluster=.",
-    "group": "Blocks (group:) are not supported. Pass group=, and write c(a, b)*x for what differs among groups.",
 } | dict.fromkeys(("<", ">", "<=", ">=", "!="), _INEQUALITY)
 
 
 class Token(NamedTuple):
-    kind: str  # number, name, quoted (a name in backticks), string, sign or end
+    kind: str  # number, name, quoted (a name in backticks), string, keyword (of rep), sign or end
     text: str
     line: int
 
@@ -91,6 +94,8 @@ class Statement:
         hint = " Does a line before it end with a stray +?" * (
             self.sign_ahead() in RELATIONS and token.line > self.line
         )
+        if token.is_name and self._at and (last := self._tokens[self._at - 1]).is_name:
+            hint = f" If a name has spaces, put it in backticks, as in `{last.text} {token.text}`."
         return mistake(token.line, f"Expected {wanted}, but {found}.{hint}")
 
 
@@ -99,7 +104,7 @@ def statements(text: str) -> list[Statement]:
     if len(text) > _MOST_CHARACTERS:
         raise ValidationError(f"A model may have {_MOST_CHARACTERS:,} characters, and this one has {len(text):,}.")
     found: list[list[Token]] = [[]]
-    for token in _tokens(text):
+    for token in _tokens(_without_r(re.sub(r"\r\n?", "\n", text))):
         current = found[-1]
         if token[:2] == ("sign", ";"):
             found.append([])
@@ -110,6 +115,19 @@ def statements(text: str) -> list[Statement]:
     return [Statement(tokens) for tokens in found if tokens]
 
 
+def _without_r(text: str) -> str:
+    """What stands between the quotes of `model <- '...'`, on the same lines."""
+    if not (match := _ASSIGNED.match(text)):
+        return text
+    if match.end() < len(text):
+        raise mistake(
+            1 + text.count("\n", 0, match.end()),
+            "The model's quotes have closed, and R code follows. Give the model alone, and its options as arguments.",
+        )
+    escaped = {"n": "\n", "t": " "}
+    return "\n" * match["before"].count("\n") + re.sub(r"\\(.)", lambda m: escaped.get(m[1], m[1]), match["model"])
+
+
 def _are_joined(last: Token, first: Token) -> bool:
     return (last.kind == "sign" and last.text in (*_JOINING, "(")) or (
         first.kind == "sign" and first.text in (*_JOINING, ")")
@@ -118,8 +136,7 @@ def _are_joined(last: Token, first: Token) -> bool:
 
 def _tokens(text: str) -> Iterator[Token]:
     line = 1
-    previous = ""
-    for match in _TOKEN.finditer(re.sub(r"\r\n?", "\n", text).replace("˜", "~")):  # PDFs hold the small tilde
+    for match in _TOKEN.finditer(text.replace("˜", "~")):  # PDFs hold the small tilde
         kind = str(match.lastgroup)
         word = match[kind]
         if kind == "other":
@@ -128,12 +145,13 @@ def _tokens(text: str) -> Iterator[Token]:
                 f"Cannot read {word[:40]!r}. The operators are =~, ~, ~~, := and ==, and a name with other signs "
                 "than letters, digits, _ and . goes in backticks, as in `item 1`.",
             )
+        if word == "<" and text.startswith("-", match.end()) and kind == "sign":
+            raise mistake(line, f"Found <-. Give only what R has between the model's quotes. {_INEQUALITY}")
         if kind == "sign" and word in _LACKING:
-            raise mistake(line, _LACKING[previous if word == ":" and previous in ("level", "group") else word])
+            raise mistake(line, _LACKING[word])
         if word == "\n":
             line += 1
         elif kind != "space":
-            previous = word
             yield Token(
                 kind, "".join(word.split()) if kind == "sign" else word[1:-1] if kind == "string" else word, line
             )

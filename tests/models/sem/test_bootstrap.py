@@ -38,7 +38,9 @@ def test_groups_keep_their_sizes_and_weights_count_rows():
     counts = np.arange(len(TABLE)) % 3 + 1
     study = fitted(CASES["sites_apart"], weights=counts)._study
     drawn = _weightings(study, 50, np.random.default_rng(0))
-    assert_array_equal(drawn @ np.transpose(study.members()), [study.sample.class_weights] * 50)
+    assert_array_equal(
+        np.transpose([drawn[:, rows].sum(1) for rows in study.members]), [study.sample.class_weights] * 50
+    )
     with pytest.raises(ValidationError, match="cluster=range"):
         mvnjax.sem(THREE, TABLE, weights=counts / 2).bootstrap()
 

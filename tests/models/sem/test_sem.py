@@ -177,7 +177,8 @@ def test_planned_holes_lower_the_df():
     fit = mvnjax.sem(THREE, TABLE.assign(a3=TABLE.a3.mask(is_odd), c3=TABLE.c3.where(is_odd)))
     whole = CASES["three_factors"]["measures"]
     assert [fit.fit_measures()[key] for key in ("df", "baseline.df")] == [whole["df"] - 1, whole["baseline.df"] - 1]
-    assert np.isfinite([*fit.fit_measures().values(), *fit.estimates().standard_error]).all()
+    assert np.isfinite(fit.estimates().standard_error).all()
+    assert all(np.isnan(value) == name.endswith(".robust") for name, value in fit.fit_measures().items())
     assert "a3 ~~ c3" not in fit.modification_indices().names
 
 
@@ -264,9 +265,8 @@ def test_predictors_that_lose_their_covariance_are_named():
         ({"equal": ["loadings"]}, "needs group"),
         ({"group": "site", "equal": ["loading"]}, "'loading'.*loadings"),
         ({"group": "school"}, "no column 'school'"),
-        ({"group": TABLE.site.mask(TABLE.index == 3)}, "group label is missing in row 3"),
+        ({"group": [None] * 400}, "No row has a group"),
         ({"group": TABLE.site[::-1]}, "another order"),
-        ({"group": TABLE.a1.isna()}, "No value is observed in column 'a1' in group True"),
         ({"group": TABLE.site.mask(TABLE.index == 3, "West")}, "'West' has 1 row.*Correct that label"),
         ({"group": range(400)}, "400 groups"),
         ({"cluster": [0] * 400}, "one cluster"),

@@ -8,6 +8,7 @@ import mvnjax
 from mvnjax import ValidationError
 from mvnjax.models.sem.expressions import evaluate
 from mvnjax.models.sem.roles import Roles
+from mvnjax.models.sem.rules import Rules
 from mvnjax.models.sem.syntax import parse
 from mvnjax.models.sem.table import tabulate
 
@@ -43,7 +44,7 @@ def test_no_text_crashes_the_parser(seed):
     for _ in range(1000):
         try:
             syntax = parse(garbled(rng))
-            assert np.isfinite(tabulate(syntax, Roles.of(syntax.terms), 1).weights).all()
+            assert np.isfinite(tabulate(syntax, Roles.of(syntax.terms), 1, Rules()).weights).all()
         except ValidationError as error:
             assert "model" in str(error)
             refused += 1
@@ -117,7 +118,7 @@ def test_two_ways_to_say_one_thing(short, long):
         ("A =~ a1 + a2 +\nC =~ c1 + c2", r"line 2.*stray \+"),
         ("A =~ a1 a2", "Expected '\\+'.*'a2'"),
         ("A =~ a1 + a2\na3", "line 2.*after 'a3'"),
-        ("t1 ~ site", "text.*'site'"),
+        ("site ~ t1", "text.*'site'"),
         ("t1 ~ slope*x1\nb := slop*2", "line 2.*no label 'slop'.*'slope'"),
         ("t1 ~ k*x1; b := __import__('os')", "Unknown function '__import__'"),
         ("t1 ~ k*x1; a := b; b := a + k", "uses itself"),
@@ -146,11 +147,11 @@ def test_two_ways_to_say_one_thing(short, long):
         ("t1 ~ lower(0)*x1", "Bounds"),
         ("t1 ~ j*x1 + k*x2; j == k^2", "not linear"),
         ("t1 ~ j*x1 + k*x2; abs(j) == k", "not linear"),
-        ("t1 ~ x1:x2", "Interactions"),
+        ("A =~ a1 + a2 + a3; t1 ~ A:x2", "Products of latent"),
         ("A <~ a1 + a2", "Composites"),
         ("a1 ~*~ a1", "Scaling"),
         ("efa('e')*A + efa('e')*B =~ a1 + a2", "Exploratory"),
-        ("t1 ~ x1 + equal('t1~x1')*x2", r"equal\(\)"),
+        ("t1 ~ x1 + equal('t1~x3')*x2", "t1 ?~ ?x3"),
         ("A =~ " + "+".join(f"q{j}" for j in range(121)), "120 columns"),
         ("{0} ~~ {0}".format("+".join(f"q{j}" for j in range(9999))), "2,500 terms"),
         ("t1 ~ x1" + " " * 500_000, "characters"),

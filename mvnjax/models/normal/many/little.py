@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mvnjax.display.report import Grid, Report
+from mvnjax.display.report import Grid, Report, p_text
 from mvnjax.inference.estimates import SHOWN_TABLES, NamedRows, about_unshown
 from mvnjax.stored.state import public
 
@@ -39,7 +39,7 @@ class MCARBatchResult(NamedRows):
     _figures = ("statistic", "df", "p_value", "rejected", "effect_size", "n_patterns")
 
     def _grid(self, caption: str = "") -> Grid:
-        rows = [[name, f"{d:.3f}", f"{df:g}", f"{p:.3g}"] for name, d, df, p, *_ in self._rows()[:SHOWN_TABLES]]
+        rows = [[name, f"{d:.3f}", f"{df:g}", p_text(p)] for name, d, df, p, *_ in self._rows()[:SHOWN_TABLES]]
         return Grid(caption, ["Table", "Chi-square", "df", "p"], rows)
 
     def _report(self) -> Report:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvnjax.data.frames import Labelled
 from mvnjax.display.plain import plain
-from mvnjax.display.report import Report, Reported
+from mvnjax.display.report import Report, Reported, p_text
 from mvnjax.models.normal.missingness.patterns import PatternInfo, Patterns, patterns_of
 from mvnjax.stored.state import Stored, public
 
@@ -78,7 +78,7 @@ class MCARTestResult(Stored, Reported):
     def _report(self) -> Report:
         facts = {
             "Chi-square": f"{self.statistic:.3f} on {self.df:,} df",
-            "p-value": f"{self.p_value:.4g}" if self.p_value else "below 1e-300",
+            "p-value": p_text(self.p_value),
             "Effect size": f"{self.adjusted_effect_size:.3f} (Cohen's w, adjusted for the df)",
             "Patterns": f"{self.n_patterns:,}",
             "Fit": "converged" if self.converged else "did NOT converge, so the test is unreliable",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mvnjax.display.plain import plain
-from mvnjax.display.report import Grid, Report, Reported
+from mvnjax.display.report import Grid, Report, Reported, p_text
 from mvnjax.display.wording import counted
 from mvnjax.inference.estimates import Estimates, t_figures
 from mvnjax.inference.predictors import Differences
@@ -51,7 +51,7 @@ class MissingnessPredictors(Stored, Reported):
             return Report(title, {}, notes=["There is nothing to test: no pair has five rows on each side."])
         _, header, rows = self.differences._grid()
         grid = Grid("Mean at the holes less the mean elsewhere, strongest first", header, rows[:_MOST_SHOWN])
-        return Report(title, {"Predictors' p-value": f"{self.p_value:.4g}, over {counted(count, 'pair')}"}, [grid])
+        return Report(title, {"Predictors' p-value": f"{p_text(self.p_value)}, over {counted(count, 'pair')}"}, [grid])
 
 
 def ranked(columns: Sequence[Hashable], found: Differences) -> MissingnessPredictors:
