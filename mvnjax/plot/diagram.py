@@ -1,6 +1,7 @@
 """The path diagram of a fitted model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from mvnjax.display.wording import named, quoted
 from mvnjax.errors import ValidationError
 from mvnjax.models.sem.solution import SEMSolution
 from mvnjax.plot.axes import LONGEST_NAME, shortened
-from mvnjax.plot.layout import LETTER, Nodes, arcs, curve, label_spots, place, route
+from mvnjax.plot.choices import places_of, shown_parts
+from mvnjax.plot.layout import LETTER, Nodes, arcs, curve, label_spots, moved, place, route
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +48,13 @@ class Diagram(NamedTuple):
 
 
 def paths(
-    solution: SEMSolution, *, standardised: bool = True, group: Hashable | None = None, ax: "Axes | None" = None
+    solution: SEMSolution,
+    *,
+    standardised: bool = True,
+    group: Hashable | None = None,
+    hide: Sequence[str] = (),
+    positions: Mapping[str, Sequence[float]] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The path diagram of a `sem`, in black and white.
 
@@ -57,6 +65,10 @@ def paths(
         solution: From `sem`.
         standardised: Whether the numbers are. If not, the latent variables also show any free mean or intercept.
         group: Which to draw; by default the first.
+        hide: What to leave out: variables, terms such as `"a ~~ b"`, or kinds of term. Those are `covariances`,
+            `variances`, `fixed`, and the ones that `sem` takes as `equal`. Without `loadings` the indicators go too.
+        positions: `(x, y)` for any of the variables, in inches at the natural size. If they are too near, all
+            are multiplied by one factor.
         ax: Where to draw. The letters shrink with the diagram to fit it.
 
     Examples:
@@ -70,7 +82,7 @@ def paths(
         known = f"It has {named(solution.groups, 'group')}" if solution.groups else "Leave out group"
         raise ValidationError(f"The fit has no group {quoted(group)}. {known}.")
     number = 0 if group is None else solution.groups.index(group)
-    diagram = diagram_of(solution, standardised, number)
+    diagram = diagram_of(solution, standardised, number, hide, positions)
     if ax is None:
         from matplotlib import pyplot
 
@@ -80,26 +92,32 @@ def paths(
     return ax
 
 
-def diagram_of(solution: SEMSolution, standardised: bool = True, group: int = 0) -> Diagram:
+def diagram_of(
+    solution: SEMSolution, standardised: bool = True, group: int = 0, hide: Any = (), positions: Any = None
+) -> Diagram:
     table = solution._table
-    names = table.roles.observed + table.roles.latent
+    names, is_shown = shown_parts(table, group, hide)
     node = {name: position for position, name in enumerate(names)}
     values = solution._estimates(standardised, "observed").estimate[group * len(table.terms) :]
     drawn: dict[str, dict[tuple[int, int], tuple[bool, str]]] = {"=~": {}, "~": {}, "~~": {}, "~1": {}}
-    for term, value, is_free in zip(table.terms, values, table.is_free[group], strict=False):
-        if term.left in node and (is_free or value):
+    for term, value, is_free in compress(zip(table.terms, values, table.is_free[group], strict=False), is_shown):
+        if is_free or value:
             left, right = node[term.left], node[term.right or term.left]
             pair = (right, left) if term.operator == "~" else (left, right)
             drawn[term.operator][pair] = not is_free, _written(value, standardised, is_free)
     short = [shortened(name, LONGEST_NAME) for name in names]
-    is_latent = np.arange(len(names)) >= len(table.roles.observed)
+    is_latent = np.isin(names, table.roles.latent)
     nodes = place(short, is_latent, list(drawn["=~"]), list(drawn["~"]))
+    if places := places_of(positions, names, table.roles.variables):
+        nodes = moved(nodes, places)
 
     directed = drawn["~"] | drawn["=~"]
     arrows = [
         Arrow(route(nodes, pair, 0.2 * (pair[::-1] in directed)), False, *look) for pair, look in directed.items()
     ]
-    targets = {target for _, target in directed}
+    is_path = table.is_free[group] | (table.fixed[group] != 0)  # a residual stays one if its causes are hidden
+    cells = (term.cell for term in compress(table.terms, is_path))
+    targets = {node.get(target) for operator, target, _ in cells if operator == "~"}
     has_variance = [(one, one) in drawn["~~"] and (one in targets or not standardised) for one in range(len(names))]
     pairs = [(one, other) for one, other in drawn["~~"] if one != other]
     found = arcs(nodes, pairs, (_STUB + 6 * LETTER) * (nodes.is_last & has_variance))

@@ -1,11 +1,12 @@
 """Where the variables, arrows and labels of a path diagram go. Lengths are inches at the diagram's natural size.
 
 Causes stand left of their effects. The indicators and the last outcomes form one column at the right, and each other
-variable stands level with what it points to.
+variable stands level with what it points to. A single indicator stands above or below its latent variable, and a
+factor of such indicators beyond them.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,11 +16,13 @@ LETTER = 0.075  # the width of one
 _ROW = 0.38  # between indicators
 _APART = 1.15  # between other variables of one column
 _GAP = 1.25  # between columns
+_BESIDE = 0.95  # between a single indicator and its latent variable
 _LANE = 0.3  # between covariances
 _CLEAR = 0.1  # between an arrow and a variable that it passes
 _ALONG = np.linspace(0, 1, 41)[:, None]
 
 Pair = tuple[int, int]  # from, to
+Fans = dict[int, list[int]]  # what each points to
 
 
 class Nodes(NamedTuple):
@@ -40,19 +43,79 @@ class Nodes(NamedTuple):
 
 def place(names: Sequence[str], is_round: np.ndarray, loadings: list[Pair], regressions: list[Pair]) -> Nodes:
     paths = loadings + regressions
-    is_last = ~is_round & np.isin(range(len(names)), [source for source, _ in paths], invert=True)
+    host_of = _single_indicators(is_round, loadings, paths)
+    sources = {source for source, _ in paths}
+    fans = {node: _targets(node, paths) for node in sorted(sources - {*host_of.values()})}
+    beyond = {node: fan for node, fan in fans.items() if {*fan} <= host_of.keys()}
+    behind = {node: fan for node, fan in fans.items() if {*fan} <= beyond.keys()}
+    is_inner = np.isin(range(len(names)), [*host_of, *beyond, *behind], invert=True)
+    is_last = ~is_round & is_inner & np.isin(range(len(names)), list(sources), invert=True)
     widths = LETTER * np.array([len(name) for name in names]) / 2
     widths = np.where(is_round, np.maximum(1.2 * widths + 0.14, 0.38), widths + 0.12)
     widths[is_last] = widths[is_last].max(initial=0)
     halves = np.column_stack([widths, np.where(is_round, 0.26, 0.135)])
     nodes = Nodes(np.zeros((len(names), 2)), halves, is_round, is_last)
-    _stack_last_column(nodes, loadings, paths)
-    _place_other_columns(nodes, loadings, paths)
+    inner = Nodes(*(part[is_inner] for part in nodes))
+    loadings, inner_paths = (among(is_inner, pairs) for pairs in (loadings, paths))
+    _stack_last_column(inner, loadings, inner_paths)
+    _place_other_columns(inner, loadings, inner_paths, _APART + _BESIDE * bool(host_of))
     factors = {source for source, _ in loadings}
-    for node in np.flatnonzero(~is_last).tolist():
+    for node in np.flatnonzero(~inner.is_last).tolist():
         if node not in factors:
-            _step_aside(nodes, node, paths)
+            _step_aside(inner, node, inner_paths)
+    nodes.centers[is_inner] = inner.centers
+    _place_beside(nodes, is_inner, host_of, beyond, behind)
     return nodes
+
+
+def among(is_kept: np.ndarray, pairs: Sequence[Pair]) -> list[Pair]:
+    """The pairs of kept variables, by their numbers among those."""
+    number = (np.cumsum(is_kept) - 1).tolist()
+    return [(number[one], number[other]) for one, other in pairs if is_kept[one] and is_kept[other]]
+
+
+def _single_indicators(is_round: np.ndarray, loadings: list[Pair], paths: list[Pair]) -> dict[int, int]:
+    """The latent variable of each."""
+    counts = Counter(source for source, _ in loadings)
+    is_end = [not is_round[node] and not _targets(node, paths) for node in range(len(is_round))]
+    return {target: source for source, target in reversed(loadings) if counts[source] == 1 and is_end[target]}
+
+
+def _place_beside(nodes: Nodes, is_inner: np.ndarray, host_of: dict[int, int], beyond: Fans, behind: Fans) -> None:
+    """Each single indicator on the outer side, what points only to such `beyond` them, and its causes `behind`."""
+    across, heights = nodes.centers.T
+    middle = np.mean(heights[is_inner])
+    for node, host in host_of.items():
+        side = 1 if heights[host] > middle - 0.01 else -1
+        nodes.centers[node] = nodes.centers[host] + [0, side * _BESIDE]
+    left = (across - nodes.halves[:, 0])[is_inner].min()
+    for fans, outwards in (beyond, _GAP), (behind, 0):
+        if members := list(fans):
+            levels = np.array([heights[fan].mean() for fan in fans.values()])
+            heights[members] = _spread(levels + np.where(levels > middle - 0.01, outwards, -outwards), _APART)
+            across[members] = left - nodes.halves[members, 0].max()
+            left -= 2 * nodes.halves[members, 0].max() + _GAP
+
+
+def moved(nodes: Nodes, positions: Mapping[int, np.ndarray]) -> Nodes:
+    """With some at distinct places of the user's, which are spread if they are too near. The others give way."""
+    given = list(positions)
+    centers = nodes.centers.copy()
+    centers[given] = list(positions.values())
+    needed = nodes.halves[:, None] + nodes.halves + [0.55, 0.1]
+
+    def room() -> np.ndarray:
+        return np.where(np.eye(len(centers)), np.inf, (abs(centers[:, None] - centers) / needed).max(-1))
+
+    if np.isfinite(least := room()[np.ix_(given, given)].min()):
+        centers[given] *= np.clip(least, 1, 4 if len(given) == len(centers) else np.inf) / least
+    is_given = np.isin(range(len(centers)), given)
+    is_placed = is_given.copy()
+    for node in np.flatnonzero(~is_given):
+        while room()[node, is_placed].min() < 0.999:
+            centers[node, 1] -= _ROW
+        is_placed[node] = True
+    return nodes._replace(centers=centers, is_last=nodes.is_last & ~is_given)
 
 
 def _stack_last_column(nodes: Nodes, loadings: list[Pair], paths: list[Pair]) -> None:
@@ -65,7 +128,7 @@ def _stack_last_column(nodes: Nodes, loadings: list[Pair], paths: list[Pair]) ->
         nodes.centers[node, 1] = nodes.centers[above, 1] - _ROW * rows
 
 
-def _place_other_columns(nodes: Nodes, loadings: list[Pair], paths: list[Pair]) -> None:
+def _place_other_columns(nodes: Nodes, loadings: list[Pair], paths: list[Pair], apart: float) -> None:
     """From right to left, each variable level with its indicators, or else with all that it points to."""
     across, heights = nodes.centers.T
     columns = np.where(nodes.is_last, -1, _columns(len(across), paths))
@@ -73,7 +136,8 @@ def _place_other_columns(nodes: Nodes, loadings: list[Pair], paths: list[Pair]) 
     for column in np.unique(columns[~nodes.is_last])[::-1]:
         members = np.flatnonzero(columns == column)
         fans = [_targets(node, loadings) or _targets(node, paths) for node in members.tolist()]
-        heights[members] = _spread(np.array([heights[fan].mean() if fan else heights.min() - _APART for fan in fans]))
+        wanted = [heights[fan].mean() if fan else heights.min() - _APART for fan in fans]
+        heights[members] = _spread(np.array(wanted), apart)
         reach = max(abs(heights[fan] - heights[node]).max(initial=0) for node, fan in zip(members, fans, strict=True))
         width = nodes.halves[members, 0].max()
         across[members] = left - max(_GAP, 0.6 * reach) - width
@@ -99,12 +163,12 @@ def _columns(v: int, paths: list[Pair]) -> np.ndarray:
     return columns
 
 
-def _spread(wanted: np.ndarray) -> np.ndarray:
+def _spread(wanted: np.ndarray, apart: float) -> np.ndarray:
     """The nearest heights that keep the variables of one column apart."""
     from scipy.optimize import isotonic_regression
 
     order = np.argsort(-wanted.round(6), kind="stable")
-    steps = _APART * np.arange(len(wanted))
+    steps = apart * np.arange(len(wanted))
     return (isotonic_regression(wanted[order] + steps, increasing=False).x - steps)[np.argsort(order)]
 
 

@@ -259,8 +259,9 @@ def paths(text="f =~ v0 + v2 + v4; g =~ v1 + v3 + v5", copies=1, **options):
         return ByName(mvnjax.sem(text, frame(x, weights), weights="w", **options, **limits))
 
     def by_command(x, w, _):
-        values = {name: ",".join(np.atleast_1d(value)) for name, value in options.items() if value is not True}
-        flags = [f"--{name}={values[name]}" if name in values else f"--{name}" for name in options]
+        values = {name: ",".join(np.atleast_1d(value)) for name, value in options.items() if value not in (0, 1)}
+        switches = {name: f"--{'' if value else 'no-'}{name.replace('_', '-')}" for name, value in options.items()}
+        flags = [f"--{name}={values[name]}" if name in values else switches[name] for name in options]
         with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()) as output:
             frame(x, w).to_csv(f"{folder}/t.csv", index=False)
             Path(folder, "m.txt").write_text(text)
@@ -302,6 +303,11 @@ MODELS = {
     "sem": paths(),
     "sem, growth": paths("f =~ v0 + v2 + v4; g =~ v1 + v3 + v5; v2 + v3 + v4 + v5 ~ 1", growth=True),
     "sem, groups in clusters": paths(copies=2, equal=["loadings", "intercepts"], cluster="row"),
+    "sem, lavaan's options": paths(copies=2, equal=["loadings"], partial=["f =~ v2"], std_lv=True, orthogonal=True),
+    "sem, as written": paths(
+        "f =~ 1*v0 + v2 + v4; g =~ 1*v1 + v3 + v5; f ~~ f + g; g ~~ g; " + "; ".join(f"v{j} ~~ v{j}" for j in range(P)),
+        auto=False,
+    ),
     "sem, auxiliary": paths("f =~ v0 + v2 + v4 + v1", auxiliary=["v3", "v5"]),
 }
 

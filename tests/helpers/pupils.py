@@ -8,11 +8,12 @@ from helpers.references import HERE, reference
 
 TABLE = pd.read_csv(HERE / "reference" / "sem.csv")
 CASES = reference("sem")["cases"]
+OPTIONS = "group", "equal", "growth", "cluster", "std_lv", "orthogonal", "partial", "auto"
 THREE = CASES["three_factors"]["model"]
 
 
 def fitted(case, table=TABLE, **more):
-    options = {name: case[name] for name in ("group", "equal", "growth", "cluster") if name in case}
+    options = {name: case[name] for name in OPTIONS if name in case}
     return mvnjax.sem(case["model"], table, **options | more)
 
 

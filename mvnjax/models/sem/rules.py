@@ -9,7 +9,7 @@ from mvnjax.display.wording import listed
 from mvnjax.errors import ValidationError
 from mvnjax.models.sem.syntax import Term, term_named
 
-_EQUAL: dict[str, Callable[[Term, str], bool]] = {  # the second argument is the term's role
+KINDS: dict[str, Callable[[Term, str], bool]] = {  # the second argument is the term's role
     "loadings": lambda term, role: term.operator == "=~",
     "regressions": lambda term, role: term.operator == "~",
     "intercepts": lambda term, role: term.operator == "~1" and role == "explained",
@@ -37,9 +37,9 @@ class Rules(NamedTuple):
         for name, value in switches.items():
             if value is not None and not isinstance(value, int | np.bool_ | np.integer):
                 raise ValidationError(f"{name} must be True or False, but got {value!r}.")
-        kinds, texts = _as_tuple(equal), _as_tuple(partial)
-        if unknown := [kind for kind in kinds if not isinstance(kind, str) or kind not in _EQUAL]:
-            raise ValidationError(f"equal cannot take {listed(map(repr, unknown))}. The choices are {listed(_EQUAL)}.")
+        kinds, texts = as_tuple(equal), as_tuple(partial)
+        if unknown := [kind for kind in kinds if not isinstance(kind, str) or kind not in KINDS]:
+            raise ValidationError(f"equal cannot take {listed(map(repr, unknown))}. The choices are {listed(KINDS)}.")
         if kinds and not has_groups:
             raise ValidationError("equal makes parameters equal among groups, so it needs group=. Or use equal labels.")
         if texts and not has_groups:
@@ -56,16 +56,16 @@ class Rules(NamedTuple):
 
     def equates(self, term: Term, role: str) -> bool:
         """Whether the groups share it, unless it has a label."""
-        return any(_EQUAL[kind](term, role) for kind in self.equal) and not any(map(term.is_meant_by, self.partial))
+        return any(KINDS[kind](term, role) for kind in self.equal) and not any(map(term.is_meant_by, self.partial))
 
     def frees_later(self, term: Term, role: str) -> bool:
         """Whether the first group sets a latent variable's level or scale for the others."""
         needs = ("intercepts", "means"), ("loadings", "lv.variances")
         return any(
-            tie in self.equal and kind not in self.equal and _EQUAL[kind](term, role)
+            tie in self.equal and kind not in self.equal and KINDS[kind](term, role)
             for tie, kind in needs[: 1 + self.std_lv]
         )
 
 
-def _as_tuple(given: Any) -> tuple[Any, ...]:
+def as_tuple(given: Any) -> tuple[Any, ...]:
     return tuple(given) if np.iterable(given) and not isinstance(given, str) else () if given is None else (given,)

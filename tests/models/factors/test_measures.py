@@ -1,6 +1,7 @@
 """A factor model's test, beside the same model through `sem`."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -22,7 +23,9 @@ def test_the_measures_are_those_of_sem(weights, is_planned):
     with pytest.warns(mvnjax.MVNWarning, match="Only one distinct"):
         fit = mvnjax.mlest_factors(table.assign(constant=1), 2, weights=weights)
     found, want = pickle.loads(pickle.dumps(fit)).fit_measures(), mvnjax.sem(TWO, table, weights=weights).fit_measures()
-    assert found == pytest.approx({key: want[key] for key in want if "scal" not in key}, rel=1e-5)
+    assert found == pytest.approx(
+        {key: want[key] for key in want if not re.search("scal|robust|nomean", key)}, rel=1e-5
+    )
 
 
 def test_a_wide_table_has_no_test():

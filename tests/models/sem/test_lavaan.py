@@ -4,9 +4,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers.pupils import CASES, fitted, key
+import mvnjax
 
-pytestmark = pytest.mark.filterwarnings("ignore:The predictors' covariance is 0")
+from helpers.pupils import CASES, TABLE, fitted, key
+from helpers.references import reference
+
+pytestmark = pytest.mark.filterwarnings("ignore:The predictors' covariance is 0", "ignore:Dropped")
+MATRICES = reference("sem_matrices")["cases"]
+
+
+def having(part):
+    return pytest.mark.parametrize(
+        "case", [pytest.param(case, id=name) for name, case in CASES.items() if part in case]
+    )
 
 
 def in_order(table, names, *figures):
@@ -55,9 +65,57 @@ def test_modification_indices(pair):
     assert_allclose(change, want["expected_change"], rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if "scores" in case])
-def test_scores(name):
-    assert_allclose(fitted(CASES[name]).scores()[:5], CASES[name]["scores"], rtol=1e-4, atol=1e-4)
+@having("scores")
+def test_scores(case):
+    assert_allclose(fitted(case).scores()[:5], case["scores"], rtol=1e-4, atol=1e-4)
+
+
+def test_standardised_by_the_latent_variables(pair):
+    fit, case = pair
+    assert_allclose(*in_order(fit.estimates("latent"), case["names"], "estimate"), case["latent"], rtol=1e-4, atol=1e-4)
+
+
+@having("outcomes")
+def test_standardised_but_for_the_predictors(case):
+    found = in_order(fitted(case).estimates("outcomes"), case["names"], "estimate")
+    assert_allclose(*found, case["outcomes"], rtol=1e-4, atol=1e-5)
+
+
+@having("residuals")
+def test_residuals_and_r_squared(case):
+    fit = fitted(case)
+    order = [fit.columns.index(name) for name in case["residuals"]["columns"]]
+    assert_allclose(fit.residuals()[np.ix_(order, order)], case["residuals"]["values"], atol=1e-5)
+    assert fit.r_squared == pytest.approx(case["r_squared"], abs=1e-5)
+
+
+@having("equalities")
+def test_equality_tests(case):
+    found, want = fitted(case).equality_tests(), case["equalities"]
+    assert len(found.names) == len(want["names"])
+    assert_allclose(*in_order(found, want["names"], "statistic"), want["statistic"], rtol=1e-3, atol=1e-4)
+
+
+@having("wald")
+def test_wald_tests(case):
+    found = [fitted(case).wald(case["wald"], kind).statistic for kind in ("observed", "sandwich")]
+    assert_allclose(found, case["wald_statistic"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("case", MATRICES.values(), ids=MATRICES)
+def test_a_published_matrix(case):
+    def moments(rows):
+        rows = rows.iloc[:, :17].dropna()
+        return mvnjax.SampleMoments(rows.cov(), len(rows), rows.mean() if case["has_mean"] else None)
+
+    by_site = {site: moments(rows) for site, rows in TABLE.groupby("site", sort=False)}
+    fit = fitted(case, by_site if "group" in case else moments(TABLE), group=None)
+    assert len(fit.estimates().names) == len(case["names"])
+    estimate, error = in_order(fit.estimates(), case["names"], "estimate", "standard_error")
+    assert (abs(estimate - case["estimate"]) <= 1e-4 * error + 1e-9).all()
+    assert_allclose(error, case["observed"], rtol=1e-4, atol=1e-7)
+    found = fit.fit_measures()
+    assert {name: found[name] for name in case["measures"]} == pytest.approx(case["measures"], rel=1e-4, abs=1e-5)
 
 
 def test_the_nested_test():
