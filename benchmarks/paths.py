@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from measure import duration, machine, markdown, peak_gigabytes, warm
 from repeated import in_new_process
@@ -17,8 +18,15 @@ from workloads import QUESTIONNAIRES, questionnaire
 
 import mvnjax
 
+GROUP_ROWS = 400
 RESAMPLES = 1000
 RESAMPLES_IN_R = 100  # its time is scaled up from these
+
+
+def analyse(*arguments: object) -> None:
+    fit = mvnjax.sem(*arguments)
+    fit.estimates()
+    fit.fit_measures()
 
 
 def ours(shape: tuple, resamples: int) -> tuple[float, float, float]:
@@ -26,12 +34,7 @@ def ours(shape: tuple, resamples: int) -> tuple[float, float, float]:
     model, columns = questionnaire(*shape)
     fit = mvnjax.sem(model, columns)
 
-    def whole() -> None:
-        again = mvnjax.sem(model, columns)
-        again.estimates()
-        again.fit_measures()
-
-    time = warm((lambda: fit.bootstrap(resamples)) if resamples else whole)
+    time = warm((lambda: fit.bootstrap(resamples)) if resamples else lambda: analyse(model, columns))
     return time, peak_gigabytes(), fit.fit_measures()["chisq"]
 
 
@@ -56,6 +59,17 @@ def row(shape: tuple, resamples: int, rscript: str, limit: float) -> list[str]:
     return [*cells, duration(theirs), f"{theirs / time:.0f}x", f"{their_chisq - chisq:.0e}"]
 
 
+def with_groups(count: int, equal: list[str]) -> float:
+    model, columns = questionnaire(GROUP_ROWS * count, *QUESTIONNAIRES[0][1:])
+    groups = np.arange(GROUP_ROWS * count) % count
+    return warm(lambda: analyse(model, columns, groups, equal))
+
+
+def growth_with_groups(equal: list[str]) -> list[str]:
+    ratios = [with_groups(10 * count, equal) / with_groups(count, equal) for count in (2, 5)]
+    return [", ".join(equal) or "nothing", *(f"{ratio:.0f}x" for ratio in ratios)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rscript", default="Rscript", help="of an R that has lavaan")
@@ -64,6 +78,8 @@ def main() -> None:
     jobs = [*((shape, 0) for shape in QUESTIONNAIRES), (QUESTIONNAIRES[0], RESAMPLES)]
     header = ["table", "mvnjax", "peak memory", "lavaan", "faster by", "its χ² less ours"]
     print(machine(), markdown(header, [row(*job, args.rscript, args.limit) for job in jobs]), sep="\n\n")
+    rows = [growth_with_groups(equal) for equal in ([], ["loadings"], ["loadings", "intercepts"])]
+    print("", markdown(["equal", "from 2 to 20 groups", "from 5 to 50"], rows), sep="\n")
 
 
 if __name__ == "__main__":

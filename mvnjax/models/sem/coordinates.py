@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvnjax.engines.sparse import sparse_dot
 from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.models.sem.form import PathForm
 from mvnjax.models.sem.table import ParameterTable
@@ -59,7 +60,7 @@ class Coordinates(NamedTuple):
         intercepts = form.intercepts
         through = (target == np.arange(len(intercepts))[:, None]) * is_path * self.center[source]
         fixed = np.array(form.values(self.origin))
-        weights = table.weights @ self.turn
+        weights = sparse_dot(table.weights, self.turn)
         fixed[:, intercepts] += fixed @ through.T - self.center
         weights[:, intercepts] += (through @ weights) * ~self.is_held[..., None]
         return dataclasses.replace(form, fixed=fixed, weights=weights)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvnjax.engines.arrays import namespace
+from mvnjax.engines.sparse import sparse_dot
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
 from mvnjax.inference.scored import Scored
@@ -135,7 +136,7 @@ class FittedPaths(Scored, Stored):
         """tr H⁻¹B, which for normal and independent rows is about the number of parameters."""
         if self._study.is_matrix:
             return np.nan
-        return float(np.vdot(self._summit.root, self._products @ self._summit.root))
+        return float(np.vdot(self._summit.root, sparse_dot(self._products, self._summit.root)))
 
     def _kind(self, kind: str | None) -> str:
         kind = kind or ("observed" if self._study.clusters is None else "sandwich")
@@ -146,7 +147,7 @@ class FittedPaths(Scored, Stored):
 
     def _theta_root(self, kind: str | None) -> np.ndarray:
         """R, with RRᵀ the covariance of θ."""
-        return self._coordinates.derivative(self._table, self._summit.phi) @ self._root(self._kind(kind))
+        return sparse_dot(self._coordinates.derivative(self._table, self._summit.phi), self._root(self._kind(kind)))
 
     def _root(self, kind: str) -> np.ndarray:
         """R, with RRᵀ the covariance of φ."""

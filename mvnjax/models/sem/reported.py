@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from mvnjax.engines.arrays import diagonal
+from mvnjax.engines.sparse import sparse_dot
 from mvnjax.engines.types import Array, Float
 from mvnjax.errors import ValidationError
 from mvnjax.inference.estimates import Estimates, t_figures
@@ -51,7 +52,7 @@ class Stepped(NamedTuple):
         form = table.form()
         values = form.values(theta)
         solved = form.solved(values)
-        stepped = values[:, None] + 1j * STEP * (table.weights @ root).mT
+        stepped = values[:, None] + 1j * STEP * sparse_dot(table.weights, root).mT
         return cls(np.asarray(stepped), np.asarray(solved.cov), solved.changes(form.cells))
 
     def variances(self, sums: np.ndarray | None = None) -> np.ndarray:

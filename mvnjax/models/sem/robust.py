@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.engines import NUMPY
+from mvnjax.engines.sparse import inverse_root, sparse_dot
 from mvnjax.models.sem.form import Cells, Changes, PathForm, Solved
 from mvnjax.models.sem.free import FreeFit
 from mvnjax.models.sem.sandwich import FreeSpread
@@ -74,10 +75,11 @@ class Shares(NamedTuple):
 
     def reduction(self, is_by_cluster: bool) -> float:
         """How far the parameters bring k below that of a model without any."""
-        root = np.asarray(NUMPY.cholesky(self.information)[1])
-        inverse = root.T @ root
+        root = inverse_root(self.information)
+        inverse = sparse_dot(root.T, root)
         mixed, products = (part @ self.products.T if is_by_cluster else part for part in self[2:])
-        return float(2 * np.vdot(inverse, mixed) - np.vdot(self.complete @ inverse, inverse @ products))
+        twice = np.vdot(sparse_dot(self.complete, inverse), sparse_dot(products, inverse).T)
+        return float(2 * np.vdot(inverse, mixed) - twice)
 
 
 def in_parameters(form: PathForm, groups: list[Shares], is_by_cluster: bool) -> Shares:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mvnjax.engines import NUMPY
 from mvnjax.engines.arrays import diagonal, outer, standard_deviations
+from mvnjax.engines.sparse import inverse_root, sparse_dot
 from mvnjax.engines.types import Array
 from mvnjax.errors import ValidationError
 from mvnjax.models.sem.coordinates import Coordinates, by_intercepts, mean_slopes
@@ -36,11 +37,12 @@ def starting_point(table: ParameterTable, free: Implied, center: np.ndarray, att
     weights = np.where(np.isnan(table.starts), 1, _INSISTENCE) / units
     scale = units.flat[table.leading]
     design = (table.weights * weights[..., None] * scale).reshape(-1, len(scale))
-    projection = np.linalg.solve(design.T @ design * (1 + 1e-14 * np.eye(len(scale))), design.T)
+    root = inverse_root(sparse_dot(design.T, design) * (1 + 1e-14 * np.eye(len(scale))))
 
     def nearest(wanted: np.ndarray) -> np.ndarray:
         """The parameters whose terms come nearest to these, or to the model's own starts."""
-        return scale * (projection @ ((np.where(np.isnan(given), wanted, given) - table.fixed) * weights).ravel())
+        gaps = (np.where(np.isnan(given), wanted, given) - table.fixed) * weights
+        return np.asarray(scale * (root @ (gaps.ravel() @ design) @ root))
 
     residual_cov = _residual_cov(form, form.matrices(form.values(nearest(wanted)))[0], cov)
     wanted = np.where(cells.is_covariance, residual_cov[:, cells.target, cells.source], wanted)

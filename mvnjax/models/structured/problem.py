@@ -27,6 +27,7 @@ from mvnjax.engines.arrays import (
     ratio,
     vecmat,
 )
+from mvnjax.engines.sparse import inverse_root
 from mvnjax.engines.types import Array, Bool, Float, Number
 from mvnjax.likelihood.given import is_semidefinite
 from mvnjax.likelihood.model import Chart, Maximum, Move, Problem
@@ -215,4 +216,4 @@ def _inverse_root(metric: Float[Array, "*B q q"]) -> Float[Array, "*B q q"]:
     """A parameter that moves nothing stays where it is."""
     sizes = diagonal(metric)
     margin = _DAMPING * np.finfo(metric.dtype).eps
-    return engine_of(metric).cholesky(metric + diagonal_matrix(margin * sizes + (sizes == 0)))[1]
+    return inverse_root(metric + diagonal_matrix(margin * sizes + (sizes == 0)))

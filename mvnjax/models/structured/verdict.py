@@ -7,6 +7,7 @@ import numpy as np
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import choose, diagonal, diagonal_matrix, dot, inner, larger, magnitude, vecmat
 from mvnjax.engines.precision import precision_of
+from mvnjax.engines.sparse import inverse_root
 from mvnjax.engines.types import Array, Number, Truth
 from mvnjax.inference.spread import Spread
 from mvnjax.likelihood.status import Status, first_that_holds
@@ -45,14 +46,14 @@ def judge(
     sizes = diagonal_matrix(xp.where(sizes > 0, sizes, 1))
 
     def is_definite(matrix: Array) -> Truth:
-        return xp.isfinite(engine.cholesky(matrix)[1][-1, -1])
+        return xp.isfinite(inverse_root(matrix)[-1, -1])
 
     # Fisher's matrix is exact to rounding, but the Hessian only as far as the gradient is 0. So the first decides
     # whether the moments tell the parameters apart, and the second what share of that the holes leave.
     has_rank = is_definite(fisher - _RANK * np.finfo(theta.dtype).eps * diagonal_matrix(diagonal(fisher)))
     is_strict = is_definite(fixed - promise * (fisher + 3 * ~has_rank * sizes))
     is_saddle = ~is_definite(fixed + 10 * promise * (fisher + sizes))
-    root = engine.cholesky(xp.where(is_strict, hessian, np.eye(len(theta), dtype=theta.dtype)))[1]
+    root = inverse_root(xp.where(is_strict, hessian, np.eye(len(theta), dtype=theta.dtype)))
 
     step = engine.constant(vecmat(dot(root, found.gradient), root))
     distance = magnitude(inner(step, dot(fisher, step))) ** 0.5
