@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import mvnjax
 from mvnjax.cli.loading import limits_of, open_file
@@ -77,7 +78,9 @@ def _options(data: Any, args: Namespace) -> dict[str, Any]:
     options["partial"] = [term for terms in args.partial for term in re.findall(r"(?:`[^`]*`|[^,])+", terms)]
     if args.se == "survey" and args.weights is not None:  # so that the tests allow for them too
         weights = data[args.weights]
-        options["weights"] = weights / weights[weights > 0].mean() if weights.any() else weights
+        used = [column for name, column in data.items() if name not in (args.weights, args.group, args.cluster)]
+        is_fitted = (weights > 0) & ~pd.isna(data.get(args.group, weights)) & ~np.all(list(map(pd.isna, used)), 0)
+        options["weights"] = weights / weights[is_fitted].mean() if is_fitted.any() else weights
         options["cluster"] = range(len(weights)) if args.cluster is None else args.cluster
     is_slow = args.matrix is None and sum(map(len, data.values())) * len(data) > _QUIET_WORK
     return options | {"verbose": is_slow}

@@ -75,6 +75,11 @@ def names_columns(data: Any, given: Any) -> bool:
     return len(set(given)) == len(given) and given[0] in container_of(data)[1]
 
 
+def is_blank(label: Any) -> bool:
+    """SPSS and Stata have that for missing text."""
+    return isinstance(label, str) and not label.strip()
+
+
 def are_absent(labels: np.ndarray) -> np.ndarray:
     return np.array([is_absent(label) for label in labels], bool) if labels.dtype == object else labels != labels
 

@@ -129,6 +129,16 @@ def test_sampling_weights_of_any_scale(run):
     assert "for frequencies" in mvnjax.sem(THREE, TABLE, weights=weights).summary("survey")
 
 
+def test_rows_that_are_left_out_do_not_scale_the_weights(run):
+    table = TABLE.assign(w=np.where(TABLE.index < 40, 50, 1 + TABLE.index % 3), site=TABLE.site.mask(TABLE.index < 20))
+    table.iloc[20:40, :10] = np.nan
+    found = []
+    for rows in table, table[40:]:
+        rows.to_csv("t.csv", index=False)
+        found.append(json.loads(run(*SEM, "--weights=w", "--se=survey", "--group=site", "--json")[1])["fit_measures"])
+    assert found[0] == pytest.approx(found[1]) and found[0]["ntotal"] == pytest.approx(360)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_the_models_encoding(run, encoding):
     Path("m.txt").write_text("größe =~ a1 + a2 + a3 + a4\r\n", encoding)

@@ -12,7 +12,7 @@ import numpy as np
 from mvnjax.data.categories import factor_of, is_categorical, is_ordered, level_name
 from mvnjax.data.design import table_of
 from mvnjax.data.frames import column_labels, columns_of, is_pandas, labelled
-from mvnjax.data.labels import container_of
+from mvnjax.data.labels import container_of, is_blank
 from mvnjax.data.series import as_numbers, cells
 from mvnjax.display.wording import counted, listed, named
 from mvnjax.errors import ValidationError
@@ -62,7 +62,7 @@ class Recipe(NamedTuple):
             return labelled(data, [label]).values[:, 0]
         found = factor_of(columns_of(data, [label])[label])
         known = self.levels[label]
-        if unknown := [level for level in found.levels if level not in known]:
+        if unknown := [level for level in found.levels if level not in known and not is_blank(level)]:
             raise ValidationError(
                 f"The fit has no {named(unknown, 'level')} of {label!r}. It has {named(known, 'level')}."
             )
@@ -193,7 +193,9 @@ def _levels(label: Hashable, column: Any) -> list[Any]:
     is_declared = is_categorical(column)
     if as_numbers(cells(column)) is not None and (not is_declared or is_ordered(column)):
         return []
-    levels = factor_of(column).levels
+    levels = [level for level in factor_of(column).levels if not is_blank(level)]
+    if twins := [level for level in levels if isinstance(level, str) and level != level.strip() in levels]:
+        raise ValidationError(f"Column {label!r} has both {twins[0]!r} and {twins[0].strip()!r}. Strip the spaces.")
     words = [level for level in levels if not _is_number(level)]
     if not is_declared and 0 < 2 * len(words) < len(levels):
         raise ValidationError(

@@ -136,7 +136,7 @@ class SEMSolution(FittedPaths, Reported):
         """The rows `(factor, "omega")` and `(factor, "ave")`, with any group as a third part. The errors are of `kind`.
 
         Omega is the factor's share of the variance of its indicators' plain sum, so turn reversed items round first.
-        AVE is its share of the sum of their variances.
+        AVE is its share of the sum of their variances. For a factor of factors, both are of the columns beneath it.
         """
         return reliability(self._table, self.groups, self._theta, self._theta_root(kind), level)
 

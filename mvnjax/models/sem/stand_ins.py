@@ -77,7 +77,10 @@ def _with_factors(
         elif attempt > 1 and len(items) > 1:
             axis = _as_axis(_STRONGEST * rho[np.argsort(abs(axis), kind="stable")[(attempt - 2) % len(items)], items])
         loadings = axis * shares[items]
-        scale = _factor_scale(loadings, given[terms] / sd[items], given[form.variances[factor]], sd[items])
+        variance = given[form.variances[factor]]
+        if np.isnan([variance, *given[terms]]).all():  # another group may set its scale
+            variance = table.fixed[:, form.variances[factor]].max()
+        scale = _factor_scale(loadings, given[terms] / sd[items], variance, sd[items])
         with_others = (axis @ rho / (axis @ axis)).clip(-_STRONGEST, _STRONGEST)
         with_others[items] = axis.clip(-1, 1)
         with_others[len(table.roles.observed) : p] = 0  # an auxiliary column goes only with residuals

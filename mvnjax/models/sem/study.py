@@ -11,7 +11,7 @@ from mvnjax.data.checks import as_weights, check_fittable
 from mvnjax.data.design import MVNDesign, table_of
 from mvnjax.data.doubts import about_labels
 from mvnjax.data.frames import collected, column_labels
-from mvnjax.data.labels import are_absent, given_or_named, in_order_of_appearance
+from mvnjax.data.labels import are_absent, given_or_named, in_order_of_appearance, is_blank
 from mvnjax.display.wording import counted, listed, named, quoted
 from mvnjax.engines import NUMPY
 from mvnjax.errors import MVNWarning, ValidationError
@@ -105,6 +105,12 @@ class Study:
                     f"{listed(map(quoted, self.levels))}."
                 )
             columns = list(compress(self.sample.columns, is_given))
+            for name in filter(columns.__contains__, self.recipe.columns):
+                if np.nanstd(self.sample.table.values[rows, self.sample.columns.index(name)]) == 0:
+                    raise ValidationError(
+                        f"{name} does not vary in group {quoted(level)}. If that group lacks a level, merge it with "
+                        "another level, or leave out its rows."
+                    )
             check_fittable(self.sample.table.values[rows][:, is_given], columns, f" in group {quoted(level)}")
 
     def check_same(self, other: "Study") -> None:
@@ -121,6 +127,10 @@ class Study:
         for mine, yours in zip(self._sums()[:compared], other._sums(), strict=False):
             if not np.allclose(mine, yours[order], 1e-9, 0):
                 raise ValidationError("The fits are of different rows or weights. Fit both models to the same table.")
+        if len(self.levels) == len(other.levels) > 1 and not np.allclose(
+            *(np.sort(one.sizes) for one in (self, other))
+        ):
+            raise ValidationError("The fits have different groups, so neither lies within the other. Use one group=.")
         if self.n_clusters != other.n_clusters:
             raise ValidationError("The fits have different clusters. Give both the same cluster=.")
 
@@ -192,6 +202,8 @@ class Study:
 def groups_of(labels: np.ndarray) -> tuple[np.ndarray, tuple[Hashable, ...]]:
     """Each row's position among the groups, or −1 if it has none; and the groups in order of appearance."""
     has_group = ~are_absent(labels)
+    if labels.dtype.kind in "OUT":
+        has_group &= ~np.fromiter(map(is_blank, labels.tolist()), bool, len(labels))
     if len(labels) and not has_group.any():
         raise ValidationError("No row has a group label. Give group= a column that has some.")
     classes = np.full(len(labels), -1, np.int32)

@@ -55,17 +55,17 @@ def _labels_across_groups(table: ParameterTable, rules: Rules) -> Iterator[str]:
 
 
 def _partial_in_vain(table: ParameterTable, rules: Rules) -> Iterator[str]:
-    is_free = np.asarray(table.is_free.any(0))
-    fixed = [
-        term.name
-        for number, term in enumerate(table.terms)
-        if not is_free[number] and any(map(term.is_meant_by, rules.partial))
+    frees = np.asarray(table.is_free.any(0))
+    meant = [
+        (term, is_free)
+        for term, is_free in zip(table.terms, frees, strict=True)
+        if any(map(term.is_meant_by, rules.partial))
     ]
-    if fixed:
-        yield (
-            f"partial frees nothing for {listed(fixed)}, which is fixed in every group. For a first loading, put "
-            "another indicator first, or pass std_lv=True."
-        )
+    if fixed := [term for term, is_free in meant if not is_free]:
+        advice = " For a first loading, put another indicator first, or pass std_lv=True."
+        if rules.std_lv or fixed[0].operator != "=~":
+            advice = " To free it in later groups, write it with c(1, NA)* or the like."
+        yield f"partial frees nothing for {listed(term.name for term in fixed)}, which is fixed in every group.{advice}"
 
 
 def _written_for_no_defaults(table: ParameterTable, has_failed: bool) -> Iterator[str]:

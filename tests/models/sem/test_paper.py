@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import mvnjax
 from mvnjax import ValidationError
 
-from helpers.pupils import CASES, TABLE, by_name, fitted
+from helpers.pupils import CASES, TABLE, THREE, by_name, fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 LABELLED = "A =~ a1 + j*a2 + k*a3 + m*a4; a1 ~~ v1*a1; a2 ~~ v2*a2; a3 ~~ v3*a3; a4 ~~ v4*a4; A ~~ f*A"
@@ -23,6 +23,16 @@ def test_reliability_is_its_definition():
     found, want = fit.reliability("sandwich"), fit.estimates(kind="sandwich")
     assert found.names == (("A", "omega"), ("A", "ave"))
     assert_allclose([found.estimate, found.standard_error], [want.estimate[-2:], want.standard_error[-2:]])
+
+
+def test_the_reliability_of_a_factor_of_factors_is_that_of_the_total_score():
+    fit = mvnjax.sem(THREE + "; G =~ A + B + C", TABLE)
+    rows = {name: estimate for (name, _), (estimate, _) in by_name(fit.estimates()).items()}
+    loadings = np.array(
+        [rows[f"G =~ {item[0].upper()}"] * rows[f"{item[0].upper()} =~ {item}"] for item in fit.columns]
+    )
+    want = loadings.sum() ** 2 / fit.sigmahat.sum(), loadings @ loadings / fit.sigmahat.trace()
+    assert_allclose(fit.reliability().estimate[-2:], rows["G ~~ G"] * np.array(want))
 
 
 def test_reliability_by_group():

@@ -25,12 +25,30 @@ def test_unit_variances_change_no_test():
     assert found == pytest.approx(want, rel=1e-5)
 
 
+@pytest.mark.parametrize("units", [{"a1": 1e3}, {"a2": 1e-6}, {"c1": 1e6, "c2": 1e6, "c3": 1e6}])
+def test_unit_variances_on_any_scale(units):
+    scaled = TABLE.assign(**{name: TABLE[name] * unit for name, unit in units.items()})
+    found, want = (fitted(CASES["standardised_in_groups"], table) for table in (scaled, TABLE))
+    assert found.n_iter == want.n_iter
+    assert found.fit_measures()["chisq"] == pytest.approx(want.fit_measures()["chisq"])
+
+
+def test_a_blank_predictor_is_missing():
+    blank, absent = (TABLE.assign(site=TABLE.site.mask(TABLE.index % 9 == 0, cell)) for cell in (" ", None))
+    assert_allclose(mvnjax.sem("a1 ~ site", blank).params, mvnjax.sem("a1 ~ site", absent).params)
+
+
+def test_fits_in_other_groups_are_not_compared():
+    with pytest.raises(ValidationError, match="different groups"):
+        mvnjax.sem(ONE, TABLE, **ALIKE).compare(mvnjax.sem(ONE, TABLE, TABLE.index % 3))
+
+
 def test_partial_is_a_label_for_each_group():
     labelled = mvnjax.sem("A =~ a1 + c(j, k, m)*a2 + a3 + a4", TABLE, **ALIKE)
     assert mvnjax.sem(ONE, TABLE, **ALIKE, partial="A=~a2").fit_measures() == pytest.approx(labelled.fit_measures())
 
 
-@pytest.mark.parametrize("absent", [None, np.nan, pd.NA])
+@pytest.mark.parametrize("absent", [None, np.nan, pd.NA, ""])
 def test_a_row_with_no_group_is_left_out(absent):
     table = TABLE.assign(site=[absent] * 9 + list(TABLE.site[9:]))
     with pytest.warns(MVNWarning, match="9 rows with no group"):
@@ -134,6 +152,13 @@ MATRIX = SampleMoments(COMPLETE.cov(), 50)
         (ONE, TABLE, {"std_lv": "no"}, "True or False"),
         ("a1 ~ id", TABLE.assign(id=[f"pupil {j}" for j in range(400)]), {}, "'id' has 400 levels"),
         ("a1 ~ x2", TABLE.assign(x2=TABLE.x2.astype(object).fillna("n.a.")), {}, "also the text 'n.a.'"),
+        ("a1 ~ site", TABLE.assign(site=TABLE.site.mask(TABLE.index < 9, "west ")), {}, "both 'west ' and 'west'"),
+        (
+            "a1 ~ site",
+            TABLE,
+            {"group": (TABLE.site == "west") | (TABLE.index < 99) & (TABLE.site == "east")},
+            "lacks a level",
+        ),
         ("a1 ~ k*site", TABLE, {}, "2 terms equal"),
         ("a1 ~ site + site:x2", TABLE, {}, "no slope"),
         ("a1 ~ k*x1; .p1. == 0", TABLE, {}, "numbered labels"),
