@@ -16,12 +16,12 @@ from mvnjax.patterns.batch import Batch
 from mvnjax.patterns.build import Reading, build_blocks
 from mvnjax.patterns.every_pattern import rows_left
 from mvnjax.patterns.layout import lane_cost, row_cost
-from mvnjax.solvers.drive import solve, solve_shrinking
-from mvnjax.solvers.interface import Outcome, Solver
+from mvnjax.solvers.drive import begin, solve, solve_shrinking
+from mvnjax.solvers.interface import Outcome, Solver, State
 from mvnjax.system.threads import serial_blas, threaded_map
 
 _LEFT_BEHIND = 1 / 16  # the share of a chunk's tables that it may leave unfinished, for the next round
-_CHUNK_FLOATS = 2**20  # of the cells that a pass reads, with a share of the solver's memory
+_CHUNK_FLOATS = 2**21  # of the cells that a pass reads, with a share of the solver's; fewer make threads fight
 _READ_ONCE = 2**22  # cells of a chunk that are only added to their patterns' sums
 _THIN = 1e6  # an inflation from which those sums have too few digits, so that the table is fitted again
 _USUAL_PASSES = 40  # with the solver's own work between them
@@ -73,8 +73,11 @@ class Worker(Protocol):
 
     def alone(self, number: int) -> Outcome: ...
 
-    def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
-        """The fits of several tables, padded to n rows. The slowest `spare` may still have the status `running`."""
+    def together(self, numbers: np.ndarray, n: int, spare: int, state: State | None) -> tuple[Outcome, State | None]:
+        """The fits of several tables, padded to n rows. The slowest `spare` may still have the status `running`.
+
+        If it also gives the state of those, a later call gets that back. If not, they start again.
+        """
 
     def from_rows(self, numbers: list[int], n: int) -> Iterable[Finished]:
         """The fits of tables whose patterns' sums had too few digits."""
@@ -128,20 +131,24 @@ def by_length(lengths: np.ndarray, numbers: np.ndarray) -> Iterator[tuple[np.nda
 
 
 def _in_rounds(worker: Worker, numbers: np.ndarray, n: int) -> Iterator[Finished]:
-    """A chunk stops when few of its tables are left, and those start again together in the next round."""
+    """A chunk stops when few of its tables are left, and those go on together in the next round."""
     size = max(1, worker.chunk_size(n))
+    paused = None
     while len(numbers):
         count = -(-len(numbers) // size)
         if len(numbers) > size // 2 > 0 and not worker.is_broad:  # an even count keeps two threads busy to the end
             count += count % 2
-        chunks = np.array_split(numbers, count)
-        spare = int(len(chunks[0]) * _LEFT_BEHIND) if len(chunks) > 1 and not worker.is_broad else 0
+        parts = np.array_split(np.arange(len(numbers)), count)
+        spare = int(len(parts[0]) * _LEFT_BEHIND) if count > 1 and not worker.is_broad else 0
+        chunks = [(numbers[part], n, spare, map_arrays(itemgetter(part), paused)) for part in parts]
         left = []
-        for chunk, fits in zip(chunks, worker.map(partial(worker.together, n=n, spare=spare), chunks), strict=True):
+        for (chunk, *_), (fits, state) in zip(
+            chunks, worker.map(lambda one: worker.together(*one), chunks), strict=True
+        ):
             running = fits.status == Status.running
-            left.append(chunk[running])
+            left.append((chunk[running], state))
             yield chunk[~running], map_arrays(itemgetter(~running), fits)
-        numbers = np.concatenate(left)
+        numbers, paused = concatenated(left)
 
 
 class NumPyWorker(NamedTuple):
@@ -170,13 +177,15 @@ class NumPyWorker(NamedTuple):
         problem = model.problem(build_blocks(NUMPY, table, model.reading, batch.n_classes))
         return solve(self.task.solver, problem, start and problem.standardised(start)).outcome(problem)
 
-    def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
+    def together(self, numbers: np.ndarray, n: int, spare: int, state: State | None) -> tuple[Outcome, State]:
         batch = self.task.batch
         model = self.task.model.select(numbers)
         tables = batch.stacked(numbers)
         start = self.task.start(numbers)
         problem = model.problem(build_blocks(NUMPY, tables, self.task.reading, batch.n_classes))
-        return solve_shrinking(self.task.solver, problem, start and problem.standardised(start), spare).outcome(problem)
+        state = state or begin(self.task.solver, problem, start and problem.standardised(start))
+        ended, paused = solve_shrinking(self.task.solver, problem, state, spare)
+        return ended.outcome(problem), paused
 
     def from_rows(self, numbers: list[int], n: int) -> Iterator[Finished]:
         if len(numbers) > 1 and n * self.task.batch.p**2 <= _FEW_ROWS:

@@ -61,8 +61,8 @@ class XLAWorker(NamedTuple):
             blocks = make_blocks(values, model.reading, table.weights, table.classes, n_groups=task.batch.n_classes)
             return xla.compile(maximise)(task.solver, model, blocks, task.start(number))
 
-    def together(self, numbers: np.ndarray, n: int, spare: int) -> Outcome:
-        return self._in_chunks_of(max(self.chunk_size(n), self._n_devices), numbers, n, spare)
+    def together(self, numbers: np.ndarray, n: int, spare: int, state: object) -> tuple[Outcome, None]:
+        return self._in_chunks_of(max(self.chunk_size(n), self._n_devices), numbers, n, spare), None
 
     def _in_chunks_of(self, width: int, numbers: np.ndarray, n: int, spare: int) -> Outcome:
         """A device that runs out of memory gets half as many tables at a time."""

@@ -23,6 +23,8 @@ def are_code_like(extremes: np.ndarray) -> np.ndarray:
     """`is_code` of many numbers, most of which are cleared at once."""
     is_suspect = (abs(extremes) >= 9) | (extremes <= -1)
     is_suspect &= (abs(extremes) > 1e14) | (abs(extremes - extremes.round(6)) < 1e-12 * abs(extremes))
+    if not is_suspect.any():
+        return is_suspect
     return np.isin(extremes, [number for number in np.unique(extremes[is_suspect]).tolist() if is_code(number)])
 
 

@@ -15,6 +15,7 @@ from mvnjax.engines.types import Array, Bool, Float, Number, Truth
 Shaped = TypeVar("Shaped", bound=Array)
 
 _SCALARS = {np.float64, float, int}
+_TRUTHS = {bool, np.bool_}
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -46,7 +47,9 @@ def is_real(dtype: np.dtype) -> bool:
 
 
 def dot(a: Array, b: Array) -> Array:
-    return (NUMPY if type(a) is type(b) is np.ndarray else engine_of(a, b)).dot(a, b)
+    if type(a) is type(b) is np.ndarray:
+        return a.dot(b) if a.ndim < 3 > b.ndim else NUMPY.dot(a, b)
+    return engine_of(a, b).dot(a, b)
 
 
 def matvec(matrix: Float[Array, "*#B i j"], vector: Float[Array, "*B j"]) -> Float[Array, "*B i"]:
@@ -68,7 +71,7 @@ def norm(vector: Float[Array, "*B q"]) -> Float[Array, "*B"]:
 
 
 def flat(matrix: Float[Array, "*B i j"]) -> Float[Array, "*B i*j"]:
-    return matrix.reshape(*matrix.shape[:-2], -1)
+    return matrix.reshape(matrix.shape[:-2] + (-1,))
 
 
 def lifted(number: Any, axes: int = 1) -> Any:
@@ -95,13 +98,15 @@ def constant(arrays: T) -> T:
 
 def choose(condition: Truth, if_true: Any, if_false: Any) -> Any:
     """`where` over two pytrees of the same structure. For one concrete truth value it is a plain `if`."""
-    if type(condition) in (bool, np.bool_):
+    if type(condition) in _TRUTHS:
         return if_true if condition else if_false
     return engine_of(condition, if_true, if_false).choose(condition, if_true, if_false)
 
 
 def when(condition: Truth, compute: Callable[[], Array], otherwise: Array) -> Array:
     """`compute()` where the condition holds. It is not run if that is nowhere, also under `vmap`."""
+    if type(condition) in _TRUTHS:
+        return compute() if condition else otherwise
     engine = engine_of(condition)
     branches = [lambda: otherwise, lambda: choose(condition, compute(), otherwise)]
     return engine.switch(engine.largest(condition), branches)
@@ -109,12 +114,13 @@ def when(condition: Truth, compute: Callable[[], Array], otherwise: Array) -> Ar
 
 def ratio(numerator: Number, denominator: Number) -> Array:
     """Division that leaves the numerator where the denominator is 0, with finite derivatives."""
+    if type(denominator) is np.ndarray:
+        return numerator / (denominator + (denominator == 0))
     return numerator / choose(denominator == 0, 1, denominator)
 
 
-def magnitude(value: Any) -> Array:
-    """`abs`, with the type that the checker cannot infer for a union of arrays."""
-    return abs(value)
+magnitude: Callable[[Any], Array] = abs
+"""With the type that the checker cannot infer for a union of arrays."""
 
 
 def larger(a: Any, b: Any) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from mvnjax.engines.modes import numpy_rules, off_the_mesh
+from mvnjax.engines.modes import numpy_rules, off_the_mesh, setting
 from mvnjax.errors import BackendError
 from mvnjax.system.threads import Item, Result, threaded_map
 
@@ -17,13 +17,13 @@ def require_platform(backend: str) -> str:
 
 def device_of(platform: str) -> Any:
     """The caller's default device if it is of this kind, and else the first that is."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = setting("jax_default_device")
     if getattr(chosen, "platform", None) == platform:
         return chosen
     try:
         return jax.local_devices(backend=platform)[0]
     except RuntimeError as error:
-        allowed = jax.config.values["jax_platforms"]
+        allowed = setting("jax_platforms")
         extra = "tpu" if platform == "tpu" else "cuda12"
         remedy = f"Install the JAX build for it, with pip install \"jax[{extra}]\", or use backend='cpu' or 'auto'."
         if platform == "cpu":
@@ -42,7 +42,7 @@ def float64_on(platform: str = "cpu") -> Iterator[None]:
 
 def default_platform() -> str:
     """Where a computation would run now."""
-    device = jax.config.values["jax_default_device"]
+    device = setting("jax_default_device")
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
@@ -53,7 +53,7 @@ def on_every_core(
 
     Unless `work` is known to be `compiled`, the first item runs alone, so that only one thread compiles.
     """
-    device = jax.config.values["jax_default_device"]
+    device = setting("jax_default_device")
 
     def guarded(item: Item) -> Result:
         with jax.enable_x64(True), jax.default_device(device), numpy_rules(), off_the_mesh():

@@ -63,8 +63,11 @@ class Engine(Protocol):
     def scatter_add(self, target: Array, places: Array, values: Array) -> Array:
         """`target` with the values added at its flattened places. The caller gives `target` up."""
 
-    def with_row(self, target: Float[Array, "*B k q"], place: Bool[Array, "*B k"], row: Float[Array, "*B q"]) -> Array:
-        """`target` with the row at the one place that is marked, if any is. The caller gives `target` up."""
+    def scatter_lanes(self, target: Array, places: Array, values: Array, sizes: Int[Array, " lanes"]) -> Array:
+        """The same for the rows that `invert` gives. Within the `sizes`, places are distinct and hold 0 so far."""
+
+    def with_row(self, target: Float[Array, "*B k q"], place: Number, row: Float[Array, "*B q"]) -> Array:
+        """`target` with the row at that place, unless it is −1. The caller gives `target` up."""
 
     def constant(self, array: T) -> T:
         """The value without its derivative."""

@@ -19,6 +19,11 @@ Result = Literal["whole", "rows", "blocks"]
 """On an explicit mesh a result is on every device, or split as the rows of its table are, or left for our own use."""
 
 
+def setting(name: str) -> Any:
+    """One of JAX's, in this thread. `jax.config.values` would gather them all."""
+    return getattr(jax.config, name)
+
+
 @contextmanager
 def numpy_rules() -> Iterator[None]:
     """The mathematics is NumPy's too, so it broadcasts, multiplies by masks and takes constants from the host.
@@ -30,7 +35,7 @@ def numpy_rules() -> Iterator[None]:
         stack.enter_context(jax.numpy_rank_promotion("allow"))
         stack.enter_context(jax.numpy_dtype_promotion("standard"))
         for way in _GUARDS:
-            if jax.config.values[f"jax_transfer_guard_{way}"] in ("disallow", "log"):
+            if setting(f"jax_transfer_guard_{way}") in ("disallow", "log"):
                 stack.enter_context(getattr(jax, f"transfer_guard_{way}")("allow"))
         yield
 

@@ -21,17 +21,24 @@ xp: ModuleType = np
 
 _FEW_LANES = 48  # for fewer, one LAPACK call for each matrix is quicker than a NumPy call for each column
 _FEW_COLUMNS = 16  # for more, LAPACK is the quicker on whole matrices however many there are
+_SMALL_PRODUCT = 32  # columns
+_UNBUFFERED = 1e6  # terms of a product; OpenBLAS forms a smaller one whole in less time than half of it
+_MANY_PLACES = 2**12
 _MOST_BORDERED = 60  # columns; see `_border`
 _CACHED_ENTRIES = 2**15
 _STRIP_LANES = 1000
 
 # Until glibc has seen a large block freed, it hands every temporary array back to the system, and a pass
 # spends half of its time in page faults. This block is never touched, so it costs no memory.
-np.empty(2**21)
+np.empty(2**22 - 2**10)
 
 
 def dot(a: Array, b: Array) -> Array:
-    return a.dot(b) if a.ndim <= 2 and b.ndim <= 2 else a @ b  # the method is quicker for small arrays
+    if b.ndim <= 2:
+        return a.dot(b) if a.ndim <= 2 else a @ b  # the method is quicker for small arrays
+    is_small = 1 < b.shape[-1] <= _SMALL_PRODUCT >= b.shape[-2] and a.shape[-2:-1] > (1,)
+    # For a transposed matrix OpenBLAS takes a buffer, which costs more than a copy, under a lock that stalls threads.
+    return a @ (b.copy() if is_small and not (a.flags.c_contiguous and b.flags.c_contiguous) else b)  # type: ignore[union-attr]
 
 
 def products(a: Array, b: Array) -> Array:
@@ -41,7 +48,10 @@ def products(a: Array, b: Array) -> Array:
 def weighted_products(rows: Array, weights: Array) -> Array:
     if rows.shape[-2] <= _FEW_COLUMNS and rows.ndim > 2:
         return (rows * weights[..., None, :]) @ rows.mT
-    rooted = rows if (weights == 1).all() else rows * np.sqrt(weights)[..., None, :]
+    is_plain = not np.count_nonzero(weights != 1)
+    if rows.ndim == 2 and rows.size * len(rows) <= _UNBUFFERED:
+        return (rows.copy() if is_plain else rows * weights).dot(rows.T)
+    rooted = rows if is_plain else rows * np.sqrt(weights)[..., None, :]
     return dot(rooted, rooted.mT)  # with one array on both sides, BLAS forms only half of the product
 
 
@@ -62,15 +72,31 @@ def row_of(array: Array, j: Number) -> Array:
 
 
 def scatter_add(target: Array, places: Array, values: Array) -> Array:
-    flat = np.ravel(target)
-    np.add.at(flat, places.ravel(), values.ravel())
+    flat = np.asarray(target).ravel()
+    if places.size > max(_MANY_PLACES, len(flat) // 8):  # `add.at` would hold the interpreter's lock
+        flat += np.bincount(places.ravel(), values.ravel(), len(flat))
+    else:
+        np.add.at(flat, places.ravel(), values.ravel())
     return flat.reshape(target.shape)
 
 
-def with_row(target: Array, place: Array, row: Array) -> Array:
-    where = np.nonzero(place)
+def scatter_lanes(target: Array, places: Array, values: Array, sizes: Array) -> Array:
+    flat = np.asarray(target).ravel()
+    if places.size <= _MANY_PLACES:
+        np.add.at(flat, places.ravel(), values.ravel())
+    else:
+        for j, k in enumerate(_reach(sizes, places.shape[1])):
+            flat[places[:, j, :k]] = values[:, j, :k]
+    return flat.reshape(target.shape)
+
+
+def with_row(target: Array, place: Number, row: Array) -> Array:
     result = np.asarray(target)
-    result[where] = row[where[:-1]]
+    if result.ndim > 2:
+        wanted = np.flatnonzero(np.asarray(place) >= 0)
+        result[wanted, np.asarray(place)[wanted]] = row if len(wanted) == len(row) else row[wanted]
+    elif place >= 0:
+        result[place] = row  # type: ignore[index]
     return result
 
 
@@ -85,6 +111,10 @@ def choose(condition: Truth, if_true: T, if_false: T) -> T:
         if a is b and np.ndim(a) > mask.ndim:
             return a
         more = max(np.ndim(a), np.ndim(b)) - mask.ndim
+        if more > 0 and mask.ndim == 1 and np.shape(a) == np.shape(b) and len(a) == len(mask) and a.dtype == b.dtype:
+            chosen = np.array(a, order="C")
+            chosen[~mask] = b[~mask]
+            return chosen
         return np.where(mask.reshape(mask.shape + (1,) * more), a, b)
 
     if isinstance(if_true, tuple) and mask.all():
@@ -93,7 +123,7 @@ def choose(condition: Truth, if_true: T, if_false: T) -> T:
 
 
 def largest(number: Number | Truth) -> Array:
-    return number.max() if isinstance(number, np.ndarray) else cast(Array, number)
+    return cast(Array, number.max() if isinstance(number, np.ndarray) and number.ndim else number)
 
 
 def count(condition: Truth) -> Number:
@@ -138,7 +168,7 @@ def cholesky(cov: Array) -> tuple[Array, Array]:
             lower, inverse = [cov * np.nan] * 2 if cov.ndim == 2 else np.stack([*map(cholesky, cov)], 1)
             return lower, inverse
     row, column, _ = packing(p)
-    both = _eliminate(cov[:, row, column].T, [len(cov)] * p)
+    both = _eliminate(cov[:, row, column].T, p)
     return np.ascontiguousarray(both[:, :p].T), np.ascontiguousarray(both[:, p:].transpose(2, 0, 1))
 
 
@@ -174,7 +204,7 @@ def _border(p: int) -> np.ndarray:
 
 def inverse_factors(triangle: Array, size: int) -> Array:
     def of_strip(strip: Array) -> tuple[Array]:
-        return (_eliminate(strip, [strip.shape[1]] * size)[:, size:],)
+        return (_eliminate(strip, size)[:, size:],)
 
     return _in_strips(of_strip, _STRIP_LANES, triangle)[0]
 
@@ -274,36 +304,68 @@ def _in_strips(work: Callable[..., tuple[Array, ...]], length: int, *arrays: Arr
 
 
 def invert(triangle: Array, rows: Array, sizes: Array, mixed: bool = False) -> Inverted:
-    _, size, lanes = rows.shape
+    """By A = UDUᵀ, and then the inverse row by row (Takahashi, Fagan and Chin 1973).
+
+    Step j touches only the first j columns, of the lanes that have more, so narrow lanes pay little for wide ones.
+    """
+    depth, size, lanes = rows.shape
     if lanes > _STRIP_LANES and triangle.size > 8 * _CACHED_ENTRIES and sizes[-1] == size:
         return Inverted(*_in_strips(partial(invert, mixed=True), _STRIP_LANES, triangle, rows, sizes))
-    used = np.arange(size)[:, None] < sizes
     if lanes < _FEW_LANES and not mixed:
-        return _invert_by_lapack(triangle, rows, used)
-    reach = used.sum(1).tolist()
-    whiten = _eliminate(triangle, reach)[:, size:]
-    inverse = np.zeros(triangle.shape)
-    first = 0
-    for j, k in enumerate(reach):
-        np.einsum("kl,kil->il", whiten[j:, j, :k], whiten[j:, : j + 1, :k], out=inverse[first : first + j + 1, :k])
-        first += j + 1
-    solved = np.einsum("jil,djl->dil", whiten, np.einsum("jil,dil->djl", whiten, rows))
-    return Inverted(inverse, solved, -2 * _log_product(whiten.diagonal().T + ~used))
+        return _invert_by_lapack(triangle, rows, np.arange(size)[:, None] < sizes)
+    reach = _reach(sizes, size)
+    # Line j has the right sides, and then row j. Each of its `shares` is an entry over minus its pivot.
+    blank = np.empty if sizes[-1] == size else np.zeros
+    lines, shares = blank((2, size, depth + size, lanes))
+    reciprocals = np.full((size, lanes), -1.0)
+    steps = []
+    first = len(triangle)
+    wider = 0
+    for j in range(size - 1, -1, -1):
+        k, end, first = reach[j], depth + j, first - j - 1
+        line, share = lines[j, : end + 1, :k], shares[j, :end, :k]
+        line[:depth] = rows[:, j, :k]
+        line[depth:] = triangle[first : first + j + 1, :k]
+        if wider:
+            line[:, :wider] += np.einsum("kil,kl->il", lines[j + 1 :, : end + 1, :wider], shares[j + 1 :, end, :wider])
+        reciprocal = np.divide(-1.0, line[end], out=reciprocals[j, :k])
+        np.multiply(line[:end], reciprocal, out=share)
+        steps.append((j, k, end, first, line, share, reciprocal))
+        wider = k
+    inverse = blank(triangle.shape)
+    for j, k, end, first, line, share, reciprocal in reversed(steps):
+        if j:
+            np.einsum("il,iml->ml", share[depth:], lines[:j, :end, :k], out=line[:end])
+            line[:depth] -= share[:depth]
+            lines[:j, end, :k] = beside = line[depth:end]
+            np.subtract(np.einsum("il,il->l", share[depth:], beside), reciprocal, out=line[end])
+        else:
+            np.negative(share, out=line[:end])
+            np.negative(reciprocal, out=line[end])
+        inverse[first : first + j + 1, :k] = line[depth:]
+    return Inverted(inverse, lines[:, :depth].swapaxes(0, 1), -2 * _log_product(np.sqrt(-reciprocals)))
 
 
-def _eliminate(triangle: Array, reach: list[int]) -> np.ndarray:
+def _reach(sizes: Array, size: int) -> list[int]:
+    """How many lanes have each column. The sizes fall."""
+    if sizes[-1] == size:
+        return [len(sizes)] * size
+    rising = np.asarray(sizes)[::-1]
+    return (len(sizes) - rising.searchsorted(np.arange(1, size + 1, dtype=sizes.dtype))).tolist()  # type: ignore[no-any-return]
+
+
+def _eliminate(triangle: Array, size: int) -> np.ndarray:
     """(size, 2 size, lanes): entry j holds column j of L, and then row j of L⁻¹, where A = LLᵀ.
 
-    That is column j of the Cholesky factor of [[A, I], [I, ·]]. Only the first `reach[j]` lanes have it.
+    That is column j of the Cholesky factor of [[A, I], [I, ·]].
     """
-    size = len(reach)
     row, column, _ = packing(size)
     both = np.zeros((size, 2 * size, triangle.shape[1]))
     both[column, row] = triangle
-    for j, k in enumerate(reach):
-        line = both[j, j : size + j + 1, :k]
+    for j in range(size):
+        line = both[j, j : size + j + 1]
         if j:
-            line -= np.einsum("kil,kl->il", both[:j, j : size + j + 1, :k], both[:j, j, :k])
+            line -= np.einsum("kil,kl->il", both[:j, j : size + j + 1], both[:j, j])
         line[-1] = 1
         line *= 1 / np.sqrt(line[0])
     return both

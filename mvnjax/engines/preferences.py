@@ -14,6 +14,7 @@ from jax.custom_batching import sequential_vmap
 from jax.sharding import Mesh
 
 from mvnjax.engines import devices
+from mvnjax.engines.modes import setting
 
 
 class Preferences(NamedTuple):
@@ -35,7 +36,7 @@ def preferences(mesh: Mesh | None = None) -> Preferences:
 
 def chunk_bytes(mesh: Mesh | None = None) -> float:
     """What one call may take of an accelerator's memory."""
-    device = jax.config.values["jax_default_device"] if mesh is None else mesh.devices.flat[0]
+    device = setting("jax_default_device") if mesh is None else mesh.devices.flat[0]
     stats = device.memory_stats() if hasattr(device, "memory_stats") else None
     return (stats or {}).get("bytes_limit", _USUAL_BYTES) / 3
 

@@ -22,7 +22,7 @@ class Tree:
         when_jax_loads(lambda: _register(cls))
 
     def __post_init__(self) -> None:
-        for field in _fields(type(self)):
+        for field in _fields(cast(type, type(self))):
             if convert := field.metadata.get("converter"):
                 vars(self)[field.name] = convert(getattr(self, field.name))
 
@@ -69,6 +69,7 @@ def _leaf_names(cls: type) -> list[str]:
     return [field.name for field in _fields(cls) if not field.metadata.get("static")]
 
 
+@cache
 def _fields(cls: Any) -> tuple[dataclasses.Field, ...]:
     return dataclasses.fields(cls)
 

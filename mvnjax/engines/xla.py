@@ -65,8 +65,12 @@ def scatter_add(target: Array, places: Array, values: Array) -> Array:
     return jnp.ravel(target).at[places.ravel()].add(values.ravel(), **IN_BOUNDS).reshape(target.shape)
 
 
-def with_row(target: Array, place: Array, row: Array) -> Array:
-    return jnp.where(place[:, None], row, target)
+def scatter_lanes(target: Array, places: Array, values: Array, sizes: Array) -> Array:
+    return scatter_add(target, places, values)
+
+
+def with_row(target: Array, place: Number, row: Array) -> Array:
+    return jnp.where((np.arange(len(target), dtype=np.int32) == place)[:, None], row, target)
 
 
 def constant(array: T) -> T:

@@ -11,7 +11,6 @@ import numpy as np
 
 from mvnjax.engines import Engine, engine_of
 from mvnjax.engines.arrays import lifted, one_hot, symmetric
-from mvnjax.engines.interface import Inverted
 from mvnjax.engines.packed import congruent, packed
 from mvnjax.engines.packing import packing
 from mvnjax.engines.trees import map_arrays
@@ -20,6 +19,7 @@ from mvnjax.likelihood.factored import Normal
 from mvnjax.likelihood.given import conditional_variances, unless_singular
 from mvnjax.patterns.lanes import Kernel, Lanes
 from mvnjax.patterns.stack import Block
+from mvnjax.patterns.sweep import Sweep
 
 Keep = Literal["sum", "variances", "projectors", "nothing"]
 """What to keep of each lane's Cov[y | observed]: the lower triangle of their weighted sum, (*B, p, p); their
@@ -78,9 +78,12 @@ def _residual(normal: Normal, block: Block) -> Float[Array, "p depth lanes"]:
     if n_classes > 1:
         membership = one_hot(block.classes.ravel(), n_classes).astype(normal.mean.dtype)
         residual = block.values - _times(normal.mean.mT, membership.reshape(-1, *shape[1:]))
+    elif type(normal.mean) is type(block.values) is np.ndarray:  # quicker than broadcasting
+        means = normal.mean.reshape(-1, p).T
+        residual = means.repeat(block.weights.size // means.shape[1], 1).reshape(shape)
+        np.subtract(block.values, residual, out=residual)
     else:
-        means = normal.mean.reshape(-1, p).T[:, :, None]
-        residual = (block.values.reshape(p, means.shape[1], -1) - means).reshape(shape)
+        residual = block.values - normal.mean.reshape(p, 1, 1)
     residual *= block.observed[:, None]
     return residual
 
@@ -109,19 +112,12 @@ def _dense(engine: Engine, normal: Normal, block: Block, residual: Array, keep: 
     return Conditioned(filled, found.distance.T, found.logdet, cov)
 
 
-def _groups(engine: Engine, block: Block, kernel: Kernel) -> tuple[Lanes, ...]:
+def _groups(engine: Engine, block: Block, kernel: Kernel) -> tuple[Lanes | Sweep, ...]:
     if kernel.groups is not None:
         return kernel.groups
     numbers = np.arange(len(block.sizes), dtype=block.columns.dtype)
     columns = block.columns[: kernel.width]
     return (Lanes.of(block.values.shape, numbers, columns, block.sizes, engine.add_up(block.weights)),)
-
-
-def _solve(engine: Engine, matrix: Array, vectors: Array, lanes: Lanes) -> Inverted:
-    """A_SS⁻¹, A_SS⁻¹ v_S and log|A_SS|, with S the columns on one side of each pattern."""
-    triangle = engine.take(matrix.ravel(), lanes.entries)
-    given = engine.take(vectors.ravel(), lanes.cells)
-    return engine.invert(triangle, given, lanes.sizes, mixed=matrix.ndim > 2)
 
 
 def _missing_side(
@@ -138,17 +134,19 @@ def _missing_side(
     logdet = xp.zeros(n_lanes, residual.dtype)
     cov = xp.zeros(shape, residual.dtype)
     for lanes in _groups(engine, block, kernel):
-        inverse, solution, more = _solve(engine, normal.precision, gradient, lanes)
-        filled = engine.scatter_add(filled, lanes.cells, -solution)
-        logdet = more if kernel.groups is None else engine.scatter_add(logdet, lanes.numbers, more)
+        inverse, solution, more = lanes.solve(engine, normal.precision, gradient)
+        filled = lanes.put_rows(engine, filled, -solution)
+        if kernel.groups is None:
+            logdet = more
+        else:
+            logdet[lanes.numbers] = more
         if keep == "sum":
             cov = engine.scatter_add(cov, lanes.entries, inverse * lanes.weights)
         elif keep == "variances":
-            variances = engine.take(inverse, np.diagonal(packing(len(lanes.columns)).place))
-            cov = engine.scatter_add(cov, lanes.columns * n_lanes + lanes.numbers, variances)
+            cov = engine.scatter_add(cov, *lanes.variances(engine, inverse, shape))
         elif keep == "projectors":
             places = engine.take(np.resize(packing(p).place, normal.cov.size), lanes.entries)
-            cov = engine.scatter_add(cov, places * n_lanes + lanes.numbers, inverse)
+            cov = engine.scatter_add(cov, places * n_lanes + lanes.owners, inverse)
     if keep == "projectors":
         row, column, _ = packing(p)
         cov = (row == column)[:, None] - congruent(normal.whiten, by_problem(cov, normal.cov.shape[:-2]))
@@ -169,8 +167,8 @@ def _observed_side(
     p = len(residual)
     lower = normal.lower
     (lanes,) = _groups(engine, block, kernel)
-    inverse, solution, logdet = _solve(engine, normal.cov, residual, lanes)
-    gradient = engine.scatter_add(xp.zeros(residual.shape, residual.dtype), lanes.cells, solution)
+    inverse, solution, logdet = lanes.solve(engine, normal.cov, residual)
+    gradient = lanes.put_rows(engine, xp.zeros(residual.shape, residual.dtype), solution)
     cov = None
     if keep == "sum":
         precisions = engine.scatter_add(xp.zeros((p, p), lower.dtype), lanes.entries, inverse * lanes.weights)

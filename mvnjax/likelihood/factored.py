@@ -6,6 +6,7 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import choose, constant, diagonal, diagonal_matrix
+from mvnjax.engines.precision import precision_of
 from mvnjax.engines.types import Array, Float, Truth
 from mvnjax.patterns.columns import Columns
 
@@ -26,7 +27,7 @@ class Normal(NamedTuple):
 
 def is_thin(inflation: Array) -> Truth:
     """Whether a matrix's explicit inverse has lost more than two fifths of the digits."""
-    return constant(inflation) > np.finfo(inflation.dtype).eps ** -0.4
+    return inflation > precision_of(inflation.dtype).thin
 
 
 def factor(mean: Float[Array, "*B G p"], cov: Float[Array, "*B p p"]) -> Normal:

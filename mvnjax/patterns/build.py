@@ -21,6 +21,7 @@ from mvnjax.patterns.table import Table, compress, is_sound
 
 FLOAT64 = np.dtype(float)
 _LONGEST_POOLED = 5e6  # nanoseconds for a pass; longer ones gain from threads over blocks
+_TINY = 1e6  # of n p³; the calls then outweigh all else
 _MOST_POOLED_CELLS = 2**17
 
 
@@ -127,9 +128,11 @@ def _stack(
 
 def _is_quicker_pooled(runs: Runs) -> bool:
     """Near a singular matrix each lane costs p³, and in one block each row is a lane."""
-    costs = PassCosts.of(runs)
-    n = runs.sizes.sum()
+    n = len(runs.order)
     p = runs.missing.shape[1]
+    if n * max(p, 10) ** 3 <= _TINY:
+        return True
+    costs = PassCosts.of(runs)
     is_small = n * p < _MOST_POOLED_CELLS and (n - 2 * len(runs.sizes)) * p**3 < 4 * _LONGEST_POOLED
     return is_small and costs.pooled < min(costs.by_pattern, _LONGEST_POOLED)
 

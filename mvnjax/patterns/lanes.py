@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvnjax.engines import engine_of
+from mvnjax.engines import Engine, engine_of
+from mvnjax.engines.interface import Inverted
 from mvnjax.engines.packing import packing
 from mvnjax.engines.types import Array, Float, Int
+from mvnjax.patterns.sweep import Sweep
 
 
 class Lanes(NamedTuple):
@@ -37,10 +39,30 @@ class Lanes(NamedTuple):
         cells = columns * (depth * lanes) + (numbers + lanes * np.arange(depth, dtype=columns.dtype)[:, None, None])
         return cls(numbers, columns, sizes, entries, cells, weights)
 
+    @property
+    def owners(self) -> Array:
+        """The lane of each entry, by its place in the block."""
+        return self.numbers
+
+    def solve(self, engine: Engine, matrix: Array, vectors: Array) -> Inverted:
+        """A_SS⁻¹, A_SS⁻¹ v_S and log|A_SS|."""
+        triangle = engine.take(matrix.ravel(), self.entries)
+        given = engine.take(vectors.ravel(), self.cells)
+        return engine.invert(triangle, given, self.sizes, mixed=matrix.ndim > 2)
+
+    def put_rows(self, engine: Engine, target: Array, rows: Array) -> Array:
+        """`target`, which the caller gives up, with these in the cells of S, where it had 0."""
+        return engine.scatter_lanes(target, self.cells, rows, self.sizes)
+
+    def variances(self, engine: Engine, triangle: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The diagonal's places in a flattened array of this (p, lanes), and its values."""
+        diagonal = engine.take(triangle, np.diagonal(packing(len(self.columns)).place))
+        return self.columns * shape[1] + self.numbers, diagonal
+
 
 class Kernel(NamedTuple):
     """Inverts a matrix on up to `width` columns of each pattern: its missing ones, or its observed ones."""
 
     width: int
     observed_side: bool
-    groups: tuple[Lanes, ...] | None = None  # if they are kept; else each pass makes one group of all the lanes
+    groups: tuple[Lanes | Sweep, ...] | None = None  # if they are kept; else each pass makes one group of all the lanes

@@ -109,9 +109,9 @@ def choose_layout(needed: np.ndarray, both_sides: bool) -> Layout:
     cost, kernels = _choose_kernels(histogram, depth, False, p)
     if both_sides:
         few_missing = 2 * np.arange(p + 1) <= p
-        missing = _choose_kernels(histogram * few_missing, depth, False, p // 2)
         observed = _choose_kernels((histogram * ~few_missing)[::-1], depth, True, (p - 1) // 2)
-        if observed[1] and missing[0] + observed[0] < 0.8 * cost - _WORTH_COMPILING:
+        missing = _choose_kernels(histogram * few_missing, depth, False, p // 2) if observed[1] else (np.inf, ())
+        if missing[0] + observed[0] < 0.8 * cost - _WORTH_COMPILING:
             kernels = missing[1] + observed[1]
     return Layout(kernels, depth, lanes)
 
@@ -174,14 +174,17 @@ def _choose_kernels(
 ) -> tuple[float, tuple[Kernel, ...]]:
     """Add the width that saves most, for as long as that is worth another kernel. Gives their cost too."""
     p = len(histogram) - 1
+    dense = float(lane_cost(p, depth))
     count = max(histogram.sum(), 1)
+    if count * dense <= _WORTH_COMPILING:
+        return dense * histogram.sum(), ()
     sizes = np.arange(p + 1)
     mean = histogram @ sizes / count
     sd = np.sqrt(histogram @ (sizes - mean) ** 2 / count)
     # The widest pattern varies by chance between similar tables; this bound on it hardly does.
     reach = min(widest, max(mean + 5.5 * sd, (sizes * (histogram > 0)).max()))
     widths, options = _width_costs(p, depth)
-    cost = np.full(p + 1, lane_cost(p, depth))
+    cost = np.full(p + 1, dense)
     chosen: list[int] = []
     covering = np.flatnonzero(widths >= reach)[:1]
     for candidates in [covering, *[np.flatnonzero(widths < reach)] * _MOST_WIDTHS]:
@@ -190,6 +193,8 @@ def _choose_kernels(
             best = candidates[savings.argmax()]
             chosen.append(int(widths[best]))
             cost = np.minimum(cost, options[best])
+        elif candidates is not covering:
+            break
     return float(cost @ histogram), tuple(Kernel(width, observed_side) for width in sorted(chosen))
 
 

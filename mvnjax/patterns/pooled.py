@@ -12,7 +12,10 @@ from mvnjax.patterns.columns import Rows
 from mvnjax.patterns.lanes import Kernel, Lanes
 from mvnjax.patterns.layout import width_classes
 from mvnjax.patterns.stack import Arrays, Block, Shared, Term
+from mvnjax.patterns.sweep import Sweep, narrowest_swept
 
+_CALLS = 5e4  # nanoseconds that one more group costs
+_THREADED_CALLS = 2e5  # the same in a batch, where each call may also stall another thread
 _GROUP_ENTRIES = 2**20  # of the working array of one inversion; shorter calls make threads fight for the interpreter
 
 
@@ -29,7 +32,7 @@ class PooledStack(NamedTuple):
         classes = np.ravel(rows.classes)
         no_columns, no_sizes = np.zeros((0, len(weights)), int), np.zeros(len(weights), np.int8)  # the kernel has them
         block = Block(values[:, None], weights[None], classes[None], observed, no_columns, no_sizes, np.array(0))
-        return cls(block, Kernel(p, False, _groups(block, shape[-1])), tuple(shape))
+        return cls(block, Kernel(p, False, _groups(block, tuple(shape))), tuple(shape))
 
     @property
     def n_rows(self) -> int:
@@ -52,34 +55,40 @@ class PooledStack(NamedTuple):
         return self.of(Rows(values, observed, rows.weights[problems], rows.classes[problems]))
 
 
-def _groups(block: Block, n: int) -> tuple[Lanes, ...]:
-    """The rows that have holes and a weight, widest first, in groups of about one width."""
+def _groups(block: Block, shape: tuple[int, ...]) -> tuple[Lanes | Sweep, ...]:
+    """The rows that have holes and a weight, widest first, in groups of about one width.
+
+    In a batch no row is swept, so that its rounding does not depend on the other tables.
+    """
     p = len(block.values)
-    weights = block.weights[0]
+    weights = np.asarray(block.weights[0])
     missing = ~block.observed
     holes = np.where(weights > 0, missing.sum(0, np.int16), 0)
     counts = np.bincount(holes)
     counts[0] = 0
     numbers = np.argsort(-holes, kind="stable")[: counts.sum()]
     sizes: np.ndarray = holes[numbers]
-    columns = np.flatnonzero(missing.T.take(numbers, 0)) % p
-    groups = []
+    columns = np.flatnonzero(missing.T.take(numbers, 0)) - (p * np.arange(len(numbers))).repeat(sizes)
+    n = shape[-1]
+    groups: list[Lanes | Sweep] = []
     lane = 0
     cell = 0
-    for least, width in width_classes(counts):
+    if len(shape) == 1 and (least := narrowest_swept(counts)) < len(counts):
+        lane = int(counts[least:].sum())
+        cell = int(sizes[:lane].sum())
+        groups.append(Sweep.of(block.values.shape, numbers[:lane], columns[:cell], sizes[:lane].astype(int), weights))
+        counts = counts[:least]
+    for least, width in width_classes(counts, _CALLS if len(shape) == 1 else _THREADED_CALLS):
         end = lane + int(counts[least : width + 1].sum())
         n_groups = -(-(end - lane) * 2 * width * width // _GROUP_ENTRIES)
         length = -(-(end - lane) // n_groups)
         for first in range(lane, end, length):
             part = slice(first, min(first + length, end))
-            used = np.arange(sizes[first]) < sizes[part, None]
-            index = np.zeros(used.shape, int)
-            n_cells = int(sizes[part].sum())
-            index[used] = columns[cell : cell + n_cells]
+            lasts = cell + sizes[part].cumsum() - 1
+            # A narrow lane repeats its last column. With one column for all, their sums would wait for each other.
+            index = columns.take(np.minimum(lasts - sizes[part] + 1 + np.arange(sizes[first])[:, None], lasts))
             chosen = numbers[part]
-            groups.append(
-                Lanes.of(block.values.shape, chosen, index.T.copy(), sizes[part], weights[chosen], chosen // n)
-            )
-            cell += n_cells
+            groups.append(Lanes.of(block.values.shape, chosen, index, sizes[part], weights[chosen], chosen // n))
+            cell = int(lasts[-1]) + 1
         lane = end
     return tuple(groups)

@@ -1,22 +1,24 @@
 """Grouping rows by their pattern of missing cells, on the host."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 
-class Runs(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Runs:
     """Rows sorted so that those with the same pattern and class are neighbours."""
 
     order: np.ndarray  # row numbers, run after run
     sizes: np.ndarray  # rows in each run
     missing: np.ndarray  # (runs, p)
 
-    @property
+    @cached_property
     def starts(self) -> np.ndarray:
-        return np.cumsum(self.sizes) - self.sizes
+        return self.sizes.cumsum() - self.sizes
 
-    @property
+    @cached_property
     def widths(self) -> np.ndarray:
         """The missing cells of each pattern."""
         return np.einsum("kj->k", self.missing, dtype=np.intp)  # `sum` is slow along a short axis
@@ -33,13 +35,13 @@ class Runs(NamedTuple):
     def select(self, chosen: np.ndarray) -> "Runs":
         """The runs with the given numbers, in that order."""
         sizes = self.sizes[chosen]
-        rows = np.repeat(self.starts[chosen], sizes) + positions(sizes)
+        rows = self.starts[chosen].repeat(sizes) + positions(sizes)
         return Runs(self.order[rows], sizes, self.missing.take(chosen, axis=0))
 
 
 def positions(sizes: np.ndarray) -> np.ndarray:
     """0, 1, 2, … within each of several consecutive stretches of the given sizes."""
-    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
 
 
 def find_runs(missing: np.ndarray, classes: np.ndarray | None = None) -> Runs:
@@ -55,12 +57,13 @@ def find_runs(missing: np.ndarray, classes: np.ndarray | None = None) -> Runs:
     if classes is not None:
         keys.insert(0, classes)
     order = np.lexsort(keys)
-    new = np.arange(n) == 0
+    new = np.zeros(n + 1, bool)
+    new[0] = new[n] = True
     for key in keys:
         ordered = key[order]
-        new[1:] |= ordered[1:] != ordered[:-1]
-    starts = np.flatnonzero(new)
-    return Runs(order, np.diff(starts, append=n), missing.take(order[starts], axis=0))
+        new[1:n] |= ordered[1:] != ordered[:-1]
+    edges = new.nonzero()[0]
+    return Runs(order, edges[1:] - edges[:-1], missing.take(order[edges[:-1]], axis=0))
 
 
 def monotone_order(missing: np.ndarray) -> np.ndarray | None:

@@ -188,7 +188,7 @@ class Sample:
 
     def unseen_pairs(self) -> np.ndarray:
         """The pairs (i, j), i < j, that no row observes together."""
-        if 2 * self.counts.min() > self.n * (1 + 1e-9) or not self.runs.widths.all():
+        if not self.runs.widths.all() or 2 * self.counts.min() > self.n * (1 + 1e-9):
             return np.empty((0, 2), int)
         return np.argwhere(np.triu(self.pair_counts == 0))
 

@@ -96,7 +96,7 @@ class Slots(NamedTuple):
     def of_runs(cls, runs: Runs, depth: int, lanes: int, width: int = 0, observed_side: bool = False) -> "Slots":
         """Give each run whole lanes, in order, and list up to `width` columns on one side of its pattern."""
         n_lanes = -(-runs.sizes // depth)
-        run_of = np.repeat(np.arange(len(n_lanes)), n_lanes)
+        run_of = np.arange(len(n_lanes)).repeat(n_lanes)
         lane = np.arange(-(-len(run_of) // lanes) * lanes)
         copied = np.minimum(lane, len(run_of) - 1)
         first = runs.starts
@@ -108,7 +108,7 @@ class Slots(NamedTuple):
 
         owner, column = np.divmod(np.flatnonzero(runs.missing[run] != observed_side), runs.missing.shape[1])
         sizes = np.bincount(owner, minlength=len(lane))
-        index = np.tile(np.arange(max(width, int(sizes.max()))), (len(lane), 1))
+        index = np.arange(max(width, int(sizes.max())))[None].repeat(len(lane), 0)
         index[owner, positions(sizes)] = column
 
         def in_blocks(array: np.ndarray) -> np.ndarray:

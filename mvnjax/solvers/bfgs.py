@@ -77,8 +77,9 @@ class BFGS(Solver[NormalProblem]):
         step = direction * jnp.minimum(1, jnp.minimum(ratio(radius, wanted), ratio(_RADIUS, jnp.abs(direction).max())))
 
         n_iter = state.n_iter + 1
-        monitor = old.monitor.observe(problem, point, old.step, before - after)
-        status = monitor.verdict(problem, point, wanted, self.tol, n_iter >= self.max_iter)
+        gradient = point.gradient_norm()
+        monitor = old.monitor.observe(problem, point, old.step, before - after, gradient)
+        status = monitor.verdict(problem, point, gradient, wanted, self.tol, n_iter >= self.max_iter)
         return State(
             point,
             n_iter,

@@ -38,12 +38,15 @@ def solve(solver: Solver, problem: Problem, start: Parameters | None, spare: Num
     return finish(solver, problem, advance(engine_of(problem.weight), partial(step, solver, problem), state))
 
 
-def solve_shrinking(solver: Solver, problem: Problem, start: Parameters | None, spare: int) -> State:
-    """`solve` for an axis of problems on NumPy. Whenever half have finished, those leave the arrays."""
+def solve_shrinking(solver: Solver, problem: Problem, state: State, spare: int) -> tuple[State, State]:
+    """`solve` for an axis of problems on NumPy, from a state. Whenever half have finished, those leave the arrays.
+
+    Gives the last state of all, and that of the ones still running, from which they can go on.
+    """
     numbers = np.arange(len(problem.weight))
     parts = []
     places = []
-    state = step(solver, problem, begin(solver, problem, start))
+    state = step(solver, problem, state)
     while len(numbers):
         is_small = len(numbers) * problem.pass_cost() < _WORTH_SHRINKING
         state = _until_few_run(solver, problem, state, spare if is_small else max(spare, len(numbers) // 2))
@@ -55,7 +58,7 @@ def solve_shrinking(solver: Solver, problem: Problem, start: Parameters | None, 
         if len(numbers):
             state = _select(state, staying)
             problem = problem.select(np.flatnonzero(staying))
-    return concatenated(parts, places)
+    return concatenated(parts, places), _select(state, running)
 
 
 def _until_few_run(solver: Solver, problem: Problem, state: State, few: Number) -> State:
@@ -88,7 +91,7 @@ def solve_with_reports(
         began = perf_counter()
         state, trace, taken = run(solver, problem, state, steps, engine=engine)
         seen = engine.to_host(state._replace(memory=None))
-        trace = np.asarray(trace)[: int(taken)]
+        trace = np.asarray(trace)[: int(taken), 0]
         if not is_running(seen):
             break
         yield seen, trace
@@ -134,7 +137,8 @@ def _unless_faulty(solver: Solver, problem: Problem, state: State) -> State:
     status = state.status
     if solver.finds_maximum:
         status = choose(problem.is_hopeless & (state.n_iter >= _HOPELESS_STEPS), Status.singular, status)
-    return state._replace(status=choose(problem.fault == Status.running, status, problem.fault))
+    status = choose(problem.fault == Status.running, status, problem.fault)
+    return State(state.point, state.n_iter, status, state.memory)
 
 
 class _Recording(NamedTuple):
@@ -149,11 +153,10 @@ class _Recording(NamedTuple):
 
 def _recorded_steps(solver: Solver, problem: Problem, state: State, steps: int, engine: Engine) -> _Recording:
     xp = engine.xp
-    slots = np.arange(_LONGEST_RUN, dtype=np.int32)
 
     def record(old: _Recording) -> _Recording:
         new = step(solver, problem, old.state)
-        return _Recording(new, xp.where(slots == old.taken, new.point.loglik, old.logliks), old.taken + 1)
+        return _Recording(new, engine.with_row(old.logliks, old.taken, new.point.loglik), old.taken + 1)
 
-    start = _Recording(state, xp.zeros(_LONGEST_RUN, problem.dtype), xp.zeros((), np.int32))
+    start = _Recording(state, xp.zeros((_LONGEST_RUN, 1), problem.dtype), xp.zeros((), np.int32))
     return advance(engine, record, start, lambda now: now.taken < steps)

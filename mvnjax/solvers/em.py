@@ -21,6 +21,7 @@ from mvnjax.engines.arrays import (
     smaller,
     vecmat,
 )
+from mvnjax.engines.precision import precision_of
 from mvnjax.engines.types import Array, Float, Int, Number
 from mvnjax.likelihood.model import Move, Parameters, Problem
 from mvnjax.likelihood.status import Status
@@ -52,12 +53,14 @@ class _History(NamedTuple):
     def extended(self, wanted: Array, step: Move, change: Move, curvature: Float[Array, "*B"]) -> "_History":
         """With this pair in the place of the oldest, where it is wanted. The old history is given up."""
         engine = engine_of(step)
-        slot = lifted(choose(wanted, self.added % _MEMORY, -1)) == _SLOTS
-        column = engine.xp.where(slot, 1, -matvec(self.inverse, matvec(self.steps, change))) / lifted(curvature)
+        place = choose(wanted, self.added % _MEMORY, -1)
+        slot = lifted(place) == _SLOTS
+        column = engine.xp.where(slot, -1, matvec(self.inverse, matvec(self.steps, change))) / -lifted(curvature)
+        inverse = engine.with_row(self.inverse, place, 0 * self.curvatures)
         return _History(
-            engine.with_row(self.steps, slot, step),
-            engine.with_row(self.changes, slot, change),
-            engine.xp.where(slot[..., None, :], column[..., None], engine.xp.where(slot[..., None], 0, self.inverse)),
+            engine.with_row(self.steps, place, step),
+            engine.with_row(self.changes, place, change),
+            engine.with_row(inverse.mT, place, column).mT,
             engine.xp.where(slot, lifted(curvature), self.curvatures),
             choose(wanted, self.added + 1, self.added),
         )
@@ -128,7 +131,7 @@ class EM(Solver[Problem]):
 
         pair = damped(old.step, change, old.descent)
         curvature = inner(old.step, pair)
-        informative = finite & (magnitude(old.step).max(-1) < _LINEAR) & (curvature > np.finfo(pair.dtype).tiny)
+        informative = finite & (magnitude(old.step).max(-1) < _LINEAR) & (curvature > precision_of(pair.dtype).tiny)
         history = old.history.extended(informative, old.step, pair, curvature)
 
         direction = history.direction(descent, problem.preconditioner(point))
@@ -145,8 +148,9 @@ class EM(Solver[Problem]):
         radius = larger(radius, smaller(0.1 * size, longest))
 
         n_iter = state.n_iter + 1
-        monitor = old.monitor.observe(problem, point, old.step, change)
-        status = monitor.verdict(problem, point, norm(direction), self.tol, n_iter >= self.max_iter)
+        gradient = point.gradient_norm()
+        monitor = old.monitor.observe(problem, point, old.step, change, gradient)
+        status = monitor.verdict(problem, point, gradient, norm(direction), self.tol, n_iter >= self.max_iter)
         most, reason = (1, Status.singular) if problem.em_always_gains else (_MOST_SHORTENINGS, Status.stalled)
         status = choose(failures > most, reason, status)
         ahead = problem.after(point, step)

@@ -85,8 +85,9 @@ class Optax(Solver[NormalProblem]):
         optimizer_state = jax.tree.map(lambda new, was: new.astype(was.dtype), optimizer_state, old.optimizer_state)
         point = choose(is_finite(trial), trial, state.point)
         n_iter = state.n_iter + 1
-        monitor = old.monitor.observe(problem, point, *_secant(problem, state.point, point))
-        status = monitor.verdict(problem, point, jnp.zeros_like(point.objective), self.tol, n_iter >= self.max_iter)
+        size = point.gradient_norm()
+        monitor = old.monitor.observe(problem, point, *_secant(problem, state.point, point), size)
+        status = monitor.verdict(problem, point, size, jnp.zeros_like(size), self.tol, n_iter >= self.max_iter)
         status = Status.where(is_finite(trial) | (n_iter == 0), status, Status.stalled)
         theta = old.theta + jnp.asarray(updates, old.theta.dtype)
         return State(point, n_iter, status, _Memory(theta, optimizer_state, monitor))

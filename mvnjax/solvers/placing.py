@@ -5,6 +5,7 @@ from mvnjax.patterns.layout import PassCosts
 from mvnjax.patterns.sample import Sample
 
 _XLA_START = 6e9  # nanoseconds to import JAX and compile EM
+_AT_MOST = 6e3  # nanoseconds for each of n p³ in a fit on NumPy; a bound that spares a tiny table the closer estimate
 
 
 def choose_backend(
@@ -21,7 +22,7 @@ def choose_backend(
     platform = _platform(backend, sample) if accelerator else "cpu"  # a missing device is an error in any case
     if engine == "xla" or needs_xla:
         return Backend("xla", _platform(backend, sample))
-    if not fits:
+    if not fits or fits * sample.table.values.size * sample.p**2 * _AT_MOST < _XLA_START:
         return Backend()
     costs = PassCosts.of(sample.runs)
     passes = fits * _expected_passes(sample)

@@ -21,7 +21,7 @@ _THIN = 100  # an inflation from which such steps count as the way to a singular
 
 def rounding(problem: Problem, point: Evaluated) -> Float[Array, "*B"]:
     """A generous size for the rounding error of the objective and of the whitened gradient."""
-    return 4 * np.finfo(problem.dtype).eps * problem.p * point.inflation
+    return 4 * precision_of(problem.dtype).eps * problem.p * point.inflation
 
 
 def improves(problem: Problem, old: Evaluated, new: Evaluated, slope: Float[Array, "*B"]) -> Bool[Array, "*B"]:
@@ -64,12 +64,11 @@ class Monitor(NamedTuple):
     def start(cls, dtype: np.dtype) -> "Monitor":
         return cls(*np.array([1, np.inf, 0, 0, 0], dtype))
 
-    def observe(self, problem: Problem, point: Evaluated, step: Array, change: Array) -> "Monitor":
-        """Take in the latest step, the change of gradient over it, and the best point after it."""
+    def observe(self, problem: Problem, point: Evaluated, step: Array, change: Array, size: Array) -> "Monitor":
+        """Take in the latest step, the change of gradient over it, and the best point with its gradient's `size`."""
         noise = rounding(problem, point)
         length = norm(step)
         response = norm(change)
-        size = point.gradient_norm()
         is_short = length < _LOCAL
         is_rounding = size <= _NOISE_MARGIN * noise
         curvature = larger(inner(step, change), _LEAST_COSINE * length * response)
@@ -83,16 +82,18 @@ class Monitor(NamedTuple):
         smallest = choose(is_idle, self.smallest, size)
         return Monitor(slowdown, smallest, is_idle * (self.idle + 1), jitter, self.long_steps + ~is_short)
 
-    def verdict(self, problem: Problem, point: Evaluated, proposal: Array, tol: Number, out_of_steps: Truth) -> Status:
+    def verdict(
+        self, problem: Problem, point: Evaluated, size: Array, proposal: Array, tol: Number, out_of_steps: Truth
+    ) -> Status:
         """The status at `point`, where `proposal` is the length of the solver's own next step."""
         slowdown = larger(self.slowdown, problem.least_slowdown)
-        dtype = problem.dtype
-        distance = larger(proposal, slowdown * point.gradient_norm())
-        entry_error = slowdown * larger(self.jitter, np.finfo(dtype).eps)
+        precision = precision_of(problem.dtype)
+        distance = larger(proposal, slowdown * size)
+        entry_error = slowdown * larger(self.jitter, precision.eps)
         is_far = (self.long_steps >= _ADRIFT) & (point.inflation > _THIN) & (distance > _LOCAL)
         is_adrift = when(is_far, problem.may_be_unbounded, is_far)
         evidence = Evidence(is_finite(point), point.inflation, distance, entry_error, self.idle, is_adrift)
-        return evidence.verdict(precision_of(dtype), tol, out_of_steps)
+        return evidence.verdict(precision, tol, out_of_steps)
 
 
 class Evidence(NamedTuple):

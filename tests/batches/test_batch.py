@@ -110,6 +110,17 @@ def test_slow_tables_are_set_aside_and_finished(monkeypatch):
     assert_each(fit_batch(stack), {i: mlest(stack[i]) for i in (0, 1, 40, 160, 199)})
 
 
+@pytest.mark.parametrize("family", ["normal", "t"])
+def test_a_table_that_is_set_aside_goes_on_as_if_it_had_not_been(monkeypatch, family):
+    tables = [table(40 + seed, 4, 0.1 + seed % 4 / 10, seed) for seed in range(80)]
+    want = fit_batch(tables, family=family, ridge=1)
+    monkeypatch.setattr("mvnjax.batches.chunks._CHUNK_FLOATS", 2**13)
+    monkeypatch.setattr("mvnjax.batches.chunks._LEFT_BEHIND", 0.5)
+    fits = fit_batch(tables, family=family, ridge=1)
+    assert fits.converged.all() and (fits.n_iter == want.n_iter).all()
+    np.testing.assert_allclose(fits.scatter, want.scatter, rtol=1e-9, atol=1e-10)
+
+
 def test_the_default_engine_imports_no_jax():
     script = """
 import sys, numpy as np, mvnjax

@@ -36,6 +36,7 @@ class Entry:
     is_pure: bool = False  # it has a status, and no warnings or summary
     reads_names: bool = False  # it finds the columns v0, v1, … by name, and gives them in that order
     takes_weights: bool = True  # if not, it ignores those of the laws
+    fixes_links: bool = False  # it says that the even and odd columns are unrelated, so no row need link them
 
     def traced(self, x, weights):
         return self.pure(x, weights)[:2]
@@ -277,7 +278,8 @@ def paths(text="f =~ v0 + v2 + v4; g =~ v1 + v3 + v5", copies=1, **options):
         assert found.converged
         return by_name(fit.columns, *fit.moments(found.params))
 
-    return Entry(solve, objectives.paths, {"command": by_command}, None, {"fit_model": by_fit_model}, reads_names=True)
+    doors = {"command": by_command}, None, {"fit_model": by_fit_model}
+    return Entry(solve, objectives.paths, *doors, reads_names=True, fixes_links="orthogonal" in options)
 
 
 MODELS = {
@@ -303,7 +305,8 @@ MODELS = {
     "sem": paths(),
     "sem, growth": paths("f =~ v0 + v2 + v4; g =~ v1 + v3 + v5; v2 + v3 + v4 + v5 ~ 1", growth=True),
     "sem, groups in clusters": paths(copies=2, equal=["loadings", "intercepts"], cluster="row"),
-    "sem, lavaan's options": paths(copies=2, equal=["loadings"], partial=["f =~ v2"], std_lv=True, orthogonal=True),
+    "sem, lavaan's options": paths(copies=2, equal=["loadings"], partial=["f =~ v2"], std_lv=True),
+    "sem, orthogonal": paths(orthogonal=True),
     "sem, as written": paths(
         "f =~ 1*v0 + v2 + v4; g =~ 1*v1 + v3 + v5; f ~~ f + g; g ~~ g; " + "; ".join(f"v{j} ~~ v{j}" for j in range(P)),
         auto=False,

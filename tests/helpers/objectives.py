@@ -76,14 +76,13 @@ def factors(solution, x):
 
 
 def paths(solution, x):
-    """A factor model whose free terms are those that have an error, and whose means are free."""
+    """A factor model whose free terms are those that have an error in all groups, and whose means are free."""
     fit, p = solution.fit, x.shape[1]
     table = fit.estimates()
     place = {f"v{j}": j for j in range(p)} | {name: p + k for k, name in enumerate(fit.latent)}
-    terms = {
-        tuple((name[0] if fit.groups else name).split()): (value, error > 0)
-        for name, value, error in zip(table.names, table.estimate, table.standard_error, strict=True)
-    }
+    names = [tuple((name[0] if fit.groups else name).split()) for name in table.names]
+    fixed = {name for name, error in zip(names, table.standard_error, strict=True) if not error > 0}
+    terms = {name: (value, name not in fixed) for name, value in zip(names, table.estimate, strict=True)}
     terms = {term: found for term, found in terms.items() if term[1] != "~"}
     values, is_free = map(np.array, zip(*terms.values(), strict=True))
 

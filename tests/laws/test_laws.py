@@ -94,7 +94,7 @@ def test_a_fit_that_is_cut_short_says_so(model):
 
 
 @pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")
-@over_models(lambda model: not model.is_pure)
+@over_models(lambda model: not model.is_pure and not model.fixes_links)
 def test_columns_that_no_row_links_are_named(model):
     x, _ = table(0)
     x[:60, ::2] = x[60:, 1::2] = np.nan

@@ -57,7 +57,8 @@ def test_a_gradient_lost_in_rounding_is_a_maximum_only_where_the_likelihood_curv
     problem = problem_of(NUMPY, Sample.of(table()), NormalModel())
     point = problem.evaluate(np.zeros((1, 4)), np.eye(4))
     point = point._replace(shift=np.full((1, 4), 1e-7), excess=np.zeros((4, 4)), inflation=np.float64(1e9))
-    monitor = Monitor.start(np.dtype(float)).observe(problem, point, np.array([0.1]), np.array([response]))
+    size = point.gradient_norm()
+    monitor = Monitor.start(np.dtype(float)).observe(problem, point, np.array([0.1]), np.array([response]), size)
     for _ in range(10):
-        monitor = monitor.observe(problem, point, np.array([1e-5]), np.array([1e-7]))
-    assert status_name(monitor.verdict(problem, point, 1e-5, 1e-8, False)) == status
+        monitor = monitor.observe(problem, point, np.array([1e-5]), np.array([1e-7]), size)
+    assert status_name(monitor.verdict(problem, point, size, 1e-5, 1e-8, False)) == status

@@ -127,9 +127,8 @@ class Study:
         for mine, yours in zip(self._sums()[:compared], other._sums(), strict=False):
             if not np.allclose(mine, yours[order], 1e-9, 0):
                 raise ValidationError("The fits are of different rows or weights. Fit both models to the same table.")
-        if len(self.levels) == len(other.levels) > 1 and not np.allclose(
-            *(np.sort(one.sizes) for one in (self, other))
-        ):
+        sizes, their_sizes = np.sort(self.sizes), np.sort(other.sizes)
+        if len(sizes) == len(their_sizes) and not np.allclose(sizes, their_sizes):
             raise ValidationError("The fits have different groups, so neither lies within the other. Use one group=.")
         if self.n_clusters != other.n_clusters:
             raise ValidationError("The fits have different clusters. Give both the same cluster=.")

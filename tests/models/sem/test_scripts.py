@@ -190,7 +190,7 @@ def test_bad_input(model, data, options, message):
         (CASES["no_defaults"]["model"], {}, "auto=False", {"auto": False}),
     ],
 )
-@pytest.mark.filterwarnings("always::mvnjax.MVNWarning")
+@pytest.mark.filterwarnings("ignore::mvnjax.MVNWarning")
 def test_a_trap_is_pointed_out_and_the_remedy_works(model, options, message, remedy):
     arguments = {"model": model, "data": TABLE} | options
     with pytest.warns(MVNWarning, match=message):
