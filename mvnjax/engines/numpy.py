@@ -23,6 +23,7 @@ _FEW_LANES = 48  # for fewer, one LAPACK call for each matrix is quicker than a 
 _FEW_COLUMNS = 16  # for more, LAPACK is the quicker on whole matrices however many there are
 _SMALL_PRODUCT = 32  # columns
 _UNBUFFERED = 1e6  # terms of a product; OpenBLAS forms a smaller one whole in less time than half of it
+_FEW_TERMS = 1000  # for fewer, `einsum` takes longer to start than to run
 _MANY_PLACES = 2**12
 _MOST_BORDERED = 60  # columns; see `_border`
 _CACHED_ENTRIES = 2**15
@@ -60,7 +61,11 @@ def add_up(array: Array) -> Array:
 
 
 def add_products(a: Array, b: Array) -> Array:
-    return np.einsum("i...,i...->...", a, b)
+    return (
+        np.add.reduce(a * b)
+        if a.size < _FEW_TERMS > b.size and a.ndim == b.ndim == 2
+        else np.einsum("i...,i...->...", a, b)
+    )
 
 
 def take(array: Array, index: Array | tuple[Array, ...]) -> Array:

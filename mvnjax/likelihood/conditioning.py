@@ -41,7 +41,7 @@ def condition(
     Without `distances` those may be left 0, unless the normal is nearly singular.
     """
     engine = engine_of(normal.cov, block.values)
-    arguments = engine, normal, block, _residual(normal, block), keep
+    arguments = engine, normal, block, _residual(normal, block, kernels[0].holes if kernels else None), keep
     full = partial(_dense, *arguments)
     if not kernels:
         return full()
@@ -71,7 +71,7 @@ def _times(matrices: Float[Array, "*B i j"], vectors: Float[Array, "j depth lane
     return product
 
 
-def _residual(normal: Normal, block: Block) -> Float[Array, "p depth lanes"]:
+def _residual(normal: Normal, block: Block, holes: np.ndarray | None) -> Float[Array, "p depth lanes"]:
     """0 in the missing cells."""
     n_classes, p = normal.mean.shape[-2:]
     shape = block.values.shape
@@ -84,7 +84,10 @@ def _residual(normal: Normal, block: Block) -> Float[Array, "p depth lanes"]:
         np.subtract(block.values, residual, out=residual)
     else:
         residual = block.values - normal.mean.reshape(p, 1, 1)
-    residual *= block.observed[:, None]
+    if holes is None:
+        residual *= block.observed[:, None]
+    else:
+        np.asarray(residual).reshape(-1)[holes] = 0
     return residual
 
 
@@ -120,6 +123,10 @@ def _groups(engine: Engine, block: Block, kernel: Kernel) -> tuple[Lanes | Sweep
     return (Lanes.of(block.values.shape, numbers, columns, block.sizes, engine.add_up(block.weights)),)
 
 
+def _weighted(inverse: Array, lanes: Lanes | Sweep) -> Array:
+    return inverse if lanes.weights is None else inverse * lanes.weights
+
+
 def _missing_side(
     engine: Engine, normal: Normal, block: Block, residual: Array, keep: Keep, kernel: Kernel, distances: bool
 ) -> Conditioned:
@@ -141,7 +148,7 @@ def _missing_side(
         else:
             logdet[lanes.numbers] = more
         if keep == "sum":
-            cov = engine.scatter_add(cov, lanes.entries, inverse * lanes.weights)
+            cov = engine.scatter_add(cov, lanes.entries, _weighted(inverse, lanes))
         elif keep == "variances":
             cov = engine.scatter_add(cov, *lanes.variances(engine, inverse, shape))
         elif keep == "projectors":
@@ -171,7 +178,7 @@ def _observed_side(
     gradient = lanes.put_rows(engine, xp.zeros(residual.shape, residual.dtype), solution)
     cov = None
     if keep == "sum":
-        precisions = engine.scatter_add(xp.zeros((p, p), lower.dtype), lanes.entries, inverse * lanes.weights)
+        precisions = engine.scatter_add(xp.zeros((p, p), lower.dtype), lanes.entries, _weighted(inverse, lanes))
         # The subtraction is done in whitened coordinates, where it loses half as many digits.
         known = engine.dot(engine.dot(lower.T, symmetric(precisions)), lower)
         unknown = block.weights.sum() * xp.eye(p, dtype=lower.dtype) - known

@@ -32,15 +32,14 @@ def _block_sums(normal: Normal, block: Block, kernels: tuple[Kernel, ...]) -> Ar
     *problems, n_classes, _ = normal.mean.shape
     given = condition(normal, block, kernels, "sum", distances=False)
     assert given.cov is not None
-    weights, classes, distance = (
-        part.reshape(*problems, -1) for part in (block.weights, block.classes, given.distance)
-    )
+    by_row = (*problems, -1)
+    weights, classes = block.weights.reshape(by_row), block.classes.reshape(by_row)
     total, scatter = weighted_sums(by_problem(given.residual, tuple(problems)), weights, classes, n_classes)
     # The rows' distances add up to tr Ω rrᵀ. Only the dense form gives them one by one.
-    distances = inner(distance, weights)
+    distances = inner(given.distance.reshape(by_row), weights)
     if kernels:
         distances = choose(normal.is_nearly_singular(), distances, inner(flat(normal.precision), flat(scatter)))
-    logdets = inner(given.logdet.reshape(*problems, -1), engine.add_up(block.weights).reshape(*problems, -1))
+    logdets = inner(given.logdet.reshape(by_row), engine.add_up(block.weights).reshape(by_row))
     return logdets + distances, total, scatter + given.cov
 
 

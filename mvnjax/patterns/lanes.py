@@ -19,7 +19,7 @@ class Lanes(NamedTuple):
     sizes: Int[Array, " lanes"]  # of S
     entries: Int[Array, "entries lanes"]  # the lower triangle of A_SS, in the flattened (*B, p, p) matrices
     cells: Int[Array, "depth width lanes"]  # the rows' cells in S, in the block's flattened values
-    weights: Float[Array, " lanes"]  # of all the rows in each
+    weights: Float[Array, " lanes"] | None  # of all the rows in each; None if each is 1
 
     @classmethod
     def of(
@@ -28,7 +28,7 @@ class Lanes(NamedTuple):
         numbers: Array,
         columns: Array,
         sizes: Array,
-        weights: Array,
+        weights: Array | None,
         problems: Array | int = 0,
     ) -> "Lanes":
         """`shape` is that of the block's values, and `problems` says whose matrix each lane reads."""
@@ -66,3 +66,4 @@ class Kernel(NamedTuple):
     width: int
     observed_side: bool
     groups: tuple[Lanes | Sweep, ...] | None = None  # if they are kept; else each pass makes one group of all the lanes
+    holes: np.ndarray | None = None  # their places in the flattened values, if they are few enough to keep

@@ -32,7 +32,9 @@ class PooledStack(NamedTuple):
         classes = np.ravel(rows.classes)
         no_columns, no_sizes = np.zeros((0, len(weights)), int), np.zeros(len(weights), np.int8)  # the kernel has them
         block = Block(values[:, None], weights[None], classes[None], observed, no_columns, no_sizes, np.array(0))
-        return cls(block, Kernel(p, False, _groups(block, tuple(shape))), tuple(shape))
+        holes = np.flatnonzero(~observed)
+        kernel = Kernel(p, False, _groups(block, tuple(shape)), holes if 3 * len(holes) < observed.size else None)
+        return cls(block, kernel, tuple(shape))
 
     @property
     def n_rows(self) -> int:
@@ -88,7 +90,8 @@ def _groups(block: Block, shape: tuple[int, ...]) -> tuple[Lanes | Sweep, ...]:
             # A narrow lane repeats its last column. With one column for all, their sums would wait for each other.
             index = columns.take(np.minimum(lasts - sizes[part] + 1 + np.arange(sizes[first])[:, None], lasts))
             chosen = numbers[part]
-            groups.append(Lanes.of(block.values.shape, chosen, index, sizes[part], weights[chosen], chosen // n))
+            own = None if (weights[chosen] == 1).all() else weights[chosen]
+            groups.append(Lanes.of(block.values.shape, chosen, index, sizes[part], own, chosen // n))
             cell = int(lasts[-1]) + 1
         lane = end
     return tuple(groups)

@@ -40,7 +40,7 @@ class Sweep(NamedTuple):
     weights: Float[np.ndarray, " entries"]
     owners: Int[np.ndarray, " entries"]
     start: Float[np.ndarray, " length"]  # the vector without A and the right sides
-    places: tuple[np.ndarray, ...]  # in it, of the entries, the cells and the determinants
+    places: np.ndarray  # in it, of the entries, then the cells, then the determinants
     steps: list[Int[np.ndarray, "4 _"]]
 
     @classmethod
@@ -64,24 +64,24 @@ class Sweep(NamedTuple):
         entries = (row * p + columns.take(first_column + side, mode="clip")).take(in_matrix)
         owners = numbers.repeat(lengths - sizes - 1)
         start = np.zeros(len(kinds) + 2)
-        start[ends] = 1 - 2 * (sizes % 2)  # each step also turns the determinant's sign
+        start[ends] = 2 * (sizes % 2) - 1  # each step turns its sign, and all ends as minus what is wanted
         start[-1] = 1
         cells = columns * n_lanes + numbers.repeat(sizes)
-        return cls(
-            numbers, entries, cells, weights.take(owners), owners, start, (in_matrix + 1, in_rows + 1, ends), steps
-        )
+        places = np.concatenate([in_matrix + 1, in_rows + 1, ends])
+        return cls(numbers, entries, cells, weights.take(owners), owners, start, places, steps)
 
     def solve(self, engine: Engine, matrix: Array, vectors: Array) -> Inverted:
+        n_entries, n_given = len(self.entries), len(self.places) - len(self.numbers)
         vector = self.start.copy()
-        in_matrix, in_rows, determinants = self.places
-        vector[in_matrix] = matrix.take(self.entries)
-        vector[in_rows] = vectors.take(self.cells)
+        vector[self.places[:n_entries]] = matrix.take(self.entries)
+        vector[self.places[n_entries:n_given]] = vectors.take(self.cells)
         for step in self.steps:
-            a, b, c, d = vector.take(step, mode="clip")
-            b /= d
-            b *= a
-            np.subtract(c, b, out=vector[1 : len(c) + 1])
-        return Inverted(-vector.take(in_matrix), -vector.take(in_rows), np.log(vector.take(determinants)))
+            operands = vector.take(step, mode="clip")
+            change = operands[1] / operands[3]
+            change *= operands[0]
+            np.subtract(operands[2], change, out=vector[1 : len(change) + 1])
+        found = -vector.take(self.places)
+        return Inverted(found[:n_entries], found[n_entries:n_given], np.log(found[n_given:]))
 
     def put_rows(self, engine: Engine, target: Array, rows: Array) -> Array:
         flat = np.asarray(target).ravel()
