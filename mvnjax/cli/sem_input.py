@@ -75,13 +75,14 @@ def _columns(file: TableFile, factors: list[Any], args: Namespace) -> dict[Hasha
 
 
 def read_matrix(file: TableFile, n: float) -> SampleMoments:
-    """A first column may name the rows. Then a row `mean` may join them, and beside correlations a row `sd`."""
+    """A column of text may name the rows. Then a row `mean` may join them, and beside correlations a row `sd`."""
     file.options = replace(file.options, rows=file.options.rows or sys.maxsize)  # the means are no footer
     file.select(among=file.names)  # type: ignore[arg-type]
     table, _ = load_columns(file, None)
-    if 0 in file.positions or len(table.values) == 0:
+    texts = [name for j, name in enumerate(file.names) if j not in file.positions and file.tallies[j].words]
+    if not texts:
         return SampleMoments(table.source, n)
-    file.select(labels=file.names[:1], among=table.columns)  # type: ignore[arg-type]
+    file.select(labels=texts[:1], among=table.columns)  # type: ignore[arg-type]
     table, _, (labels,) = file.join(list(read_chunks(file)))
     columns = list(map(str, table.columns))
     keys = [name if name in columns else _BESIDE_MATRIX.get(name.lower(), name) for name in map(str, labels)]

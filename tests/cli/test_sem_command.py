@@ -86,13 +86,15 @@ def test_predictors_of_text_and_rows_with_no_group(run, suffix):
     assert found["warnings"] == [str(caught[0].message)]
 
 
-@pytest.mark.parametrize("layout", ["bare", "named", "triangle", "correlations"])
+@pytest.mark.parametrize("layout", ["bare", "named", "names last", "triangle", "correlations"])
 def test_a_published_matrix(run, layout):
     rows = TABLE.iloc[:, :10].dropna()
     cov, mean = rows.cov(), None
     if layout == "correlations":
         mean = rows.mean()
         pd.concat([rows.corr()[::-1], rows.agg(["mean", "std"]).set_axis(["M", "SD"])]).to_csv("t.csv")
+    elif layout == "names last":
+        cov.assign(name=cov.index)[::-1].to_csv("t.csv", index=False)
     else:
         kept = cov.where(np.tri(10, dtype=bool)) if layout == "triangle" else cov
         kept.to_csv("t.csv", index=layout != "bare")

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
-from itertools import combinations, product
+from itertools import combinations, compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from mvnjax.data.frames import column_labels, columns_of, is_pandas, labelled
 from mvnjax.data.labels import container_of, is_blank
 from mvnjax.data.series import as_numbers, cells
 from mvnjax.display.wording import counted, listed, named
-from mvnjax.errors import ValidationError
+from mvnjax.errors import MVNWarning, ValidationError
 from mvnjax.models.sem.roles import MOST_COLUMNS, Roles
 from mvnjax.models.sem.syntax import Syntax, Term, add_term
 from mvnjax.models.sem.tokens import mistake
@@ -56,6 +56,17 @@ class Recipe(NamedTuple):
     def extended_if_needed(self, data: Any) -> Any:
         """New rows may also come with the new columns in place of their sources."""
         return self.extended(data) if self.columns and {*self.sources} <= {*container_of(data)[1]} else data
+
+    def doubts(self, data: Any) -> list[MVNWarning]:
+        """About a level that only one row has."""
+        notes = []
+        for label, levels in self.levels.items():
+            codes = self._numbers(_by_label(data), label)
+            is_alone = np.bincount(codes[codes >= 0].astype(int), minlength=len(levels)) == 1
+            if alone := list(compress(levels, is_alone)):
+                note = f"Only one row has {named(alone, 'level')} of {label!r}. If that is a slip, correct it."
+                notes.append(MVNWarning(note))
+        return notes
 
     def _numbers(self, data: Any, label: Hashable) -> np.ndarray:
         if label not in self.levels:

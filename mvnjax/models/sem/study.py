@@ -57,9 +57,9 @@ class Study:
         n = len(rows.values)
         classes, levels = (None, ()) if group is None else groups_of(given_or_named(data, group, n, "group"))
         weights = None if weights is None else given_or_named(data, weights, n, "weights")
-        notes = []
+        notes = recipe.doubts(data)
         if classes is not None:
-            notes = about_labels(levels, np.bincount(classes[classes >= 0]), "group")
+            notes += about_labels(levels, np.bincount(classes[classes >= 0]), "group")
             if count := (classes < 0).sum():
                 notes.append(MVNWarning(f"Left out {counted(count, 'row')} with no group."))
                 weights = as_weights(np.where(classes < 0, 0, 1 if weights is None else weights), n)

@@ -33,6 +33,11 @@ def test_unit_variances_on_any_scale(units):
     assert found.fit_measures()["chisq"] == pytest.approx(want.fit_measures()["chisq"])
 
 
+def test_a_level_of_one_row_is_pointed_out():
+    with pytest.warns(MVNWarning, match="Only one row has level 'Wset' of 'site'"):
+        mvnjax.sem("x1 ~ site", TABLE.assign(site=TABLE.site.mask(TABLE.index == 5, "Wset")))
+
+
 def test_a_blank_predictor_is_missing():
     blank, absent = (TABLE.assign(site=TABLE.site.mask(TABLE.index % 9 == 0, cell)) for cell in (" ", None))
     assert_allclose(mvnjax.sem("a1 ~ site", blank).params, mvnjax.sem("a1 ~ site", absent).params)
