@@ -80,7 +80,7 @@ def read_matrix(file: TableFile, n: float) -> SampleMoments:
     file.select(among=file.names)  # type: ignore[arg-type]
     table, _ = load_columns(file, None)
     texts = [name for j, name in enumerate(file.names) if j not in file.positions and file.tallies[j].words]
-    if not texts:
+    if not texts or file.n > 2 * len(file.names):  # the second is a table, which is refused as such
         return SampleMoments(table.source, n)
     file.select(labels=texts[:1], among=table.columns)  # type: ignore[arg-type]
     table, _, (labels,) = file.join(list(read_chunks(file)))
