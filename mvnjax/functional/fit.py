@@ -16,14 +16,12 @@ from mvnjax.functional.implicit import maximise
 from mvnjax.functional.prepare import as_blocks, check_moments, check_ridge
 from mvnjax.functional.result import Fit, as_fit
 from mvnjax.likelihood.normal import NormalModel
-from mvnjax.likelihood.status import Status
+from mvnjax.likelihood.status import has_estimate
 from mvnjax.likelihood.student import StudentT, as_model
 from mvnjax.patterns.pattern_blocks import PatternBlocks
 from mvnjax.solvers.em import DEFAULT_SOLVER
 from mvnjax.solvers.interface import Solver, check_dropping, check_solver
 from mvnjax.system.memory import require_memory
-
-_WITH_ESTIMATE = (Status.converged, Status.max_iter, Status.stalled, Status.bound)
 
 
 @in_any_mode()
@@ -89,10 +87,9 @@ def fit(
 def _fit(solver: Solver, model: NormalModel, blocks: PatternBlocks, start: tuple[Array, Array] | None) -> Fit:
     found = maximise(solver, model, blocks, start)
     if start is not None:
-        has_estimate = jnp.isin(found.status.code, np.array([status.code for status in _WITH_ESTIMATE]))
-        estimate = found.parameters
+        estimate, is_new = found.parameters, has_estimate(found.status)
         mean, cov = lax.stop_gradient(start)
         carried = estimate._make((mean.reshape(estimate.mean.shape), cov, np.inf)[: len(estimate)])
-        kept = jax.tree.map(lambda a, b: jnp.where(has_estimate, a, b).astype(a.dtype), estimate, carried)
+        kept = jax.tree.map(lambda a, b: jnp.where(is_new, a, b).astype(a.dtype), estimate, carried)
         found = found._replace(parameters=kept)
     return as_fit(model, found, blocks.grouped)

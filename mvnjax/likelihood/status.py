@@ -121,6 +121,11 @@ def status_name(status: Status) -> str:
     return _NAMES[int(status.code)]
 
 
+def has_estimate(status: Status) -> Bool[Any, "*batch"]:
+    """Whether the fit ended at the maximum or on the way to one."""
+    return (status == "converged") | (status == "max_iter") | (status == "stalled") | (status == "bound")
+
+
 def first_that_holds(*cases: tuple[Truth, Status], otherwise: Status) -> Status:
     """The status of the first case whose condition holds."""
     for condition, status in reversed(cases):

@@ -16,7 +16,7 @@ from mvnjax.engines.trees import concatenated, map_arrays
 from mvnjax.errors import TooLargeError, ValidationError
 from mvnjax.likelihood.moments import Distribution, Moments
 from mvnjax.likelihood.normal import NormalModel
-from mvnjax.likelihood.status import Status
+from mvnjax.likelihood.status import Status, has_estimate
 from mvnjax.models.normal.many.holes import Holes
 from mvnjax.models.normal.many.tables import Tables
 from mvnjax.models.normal.ridge import with_ridge
@@ -28,7 +28,6 @@ from mvnjax.solvers.em import EM
 from mvnjax.solvers.interface import Outcome
 from mvnjax.solvers.monotone import chain_of_regressions
 
-_WITH_ESTIMATE = Status.converged, Status.max_iter, Status.stalled
 _OF_THE_DATA = Status.empty_column, Status.constant_column
 
 
@@ -90,8 +89,8 @@ def estimate_each(
         places.append(left)
         parts.append(_by_solver(batch.select(left), solver, model.select(left), backend, progress))
     fits = concatenated(parts, places)
-    has_estimate = np.isin(fits.status.code, [status.code for status in _WITH_ESTIMATE])
-    parameters, loglik = map_arrays(lambda part: np.where(has_estimate, part.T, np.nan).T.copy(), fits[:2])
+    is_kept = has_estimate(fits.status)
+    parameters, loglik = map_arrays(lambda part: np.where(is_kept, part.T, np.nan).T.copy(), fits[:2])
     return Found(parameters, loglik, fits.n_iter, fits.status, holes), doubts
 
 
