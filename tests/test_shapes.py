@@ -27,8 +27,11 @@ def on_numpy():
     mvnjax.mlest(X, algorithm="nlm", max_iter=1000), mvnjax.mlest(X).regress(0)
     mvnjax.multiple_impute(X, 2), mvnjax.little_mcar_test(TALL)
     mvnjax.mlest_factors(WIDE, 2, noise="equal").impute()
-    text = "f =~ a1 + a2 + k*a3 + a4; f ~ x1; twice := 2*k"
-    for fit in mvnjax.sem(text, TABLE), mvnjax.sem(text, TABLE, "site", cluster="class"):
+    text = "f =~ a1 + a2 + {}*a3 + a4; f ~ x1; twice := 2*k"
+    for fit in (
+        mvnjax.sem(text.format("k"), TABLE),
+        mvnjax.sem(text.format("rep(k, 3)"), TABLE, "site", cluster="class"),
+    ):
         fit.summary(), fit.modification_indices(), fit.bootstrap(11, standardised=True)
     trial = mvnjax.datasets.trial
     mvnjax.mmrm(data=trial, **TRIAL, covariance="ar1h", group="arm", df="kenward-roger").predict(trial)

@@ -25,9 +25,11 @@ class Dense(NamedTuple):
 
     precision: Float[Array, "n p p"]  # P = Σ_OO⁻¹, padded with zeros
     solved: Float[Array, "n depth p"]  # u = Pr
+    expected: Float[Array, "n depth p"]  # Σu: r, with its missing cells filled
     distance: Float[Array, "n depth"]  # rᵀu
     logdet: Float[Array, " n"]  # log|Σ_OO|
     unknown: Float[Array, "B p p"] | None  # the weighted sum of the conditional covariances Σ − ΣPΣ, for each Σ
+    diagonal: Float[Array, "n p"]  # of P. A program that needs no more of P then need not form it
 
 
 class Engine(Protocol):

@@ -5,7 +5,7 @@ derivatives are in closed form, and invert nothing again:
 
     δP = −P δΣ P        δu = P (δr − δΣ u)        δ(rᵀu) = uᵀ(2 δr − δΣ u)        δ log|Σ_OO| = tr P δΣ
 
-The conditional covariance moves by Eᵀ δΣ E, where E = I − PΣ.
+The filled row Σu moves by δΣ u + Σ δu, and the conditional covariance by Eᵀ δΣ E, where E = I − PΣ.
 """
 
 import operator
@@ -74,8 +74,8 @@ def in_lanes(
 ) -> Inverted:
     """The sweep operator on each lane's packed A, bordered by rows r. No lane has a pivot from column `reach` on.
 
-    With 1 for the pivots and 2 for the rest, it gives A₁₁⁻¹, minus the Schur complement A₂₂ − A₂₁A₁₁⁻¹A₁₂, and r₁A₁₁⁻¹.
-    Each step is one vectorised rank-one update.
+    With 1 for the pivots and 2 for the rest, it gives A₁₁⁻¹, minus the Schur complement A₂₂ − A₂₁A₁₁⁻¹A₁₂, r₁A₁₁⁻¹
+    and r₂ − r₁A₁₁⁻¹A₁₂. Each step is one vectorised rank-one update.
     """
     depth, size, lanes = rows.shape
     row, column, place = packing(size, depth)
@@ -127,21 +127,21 @@ def _solve_observed_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     precision = found.precision
     solved = found.solved
     covs, _, observed, weights = primals
-    n, depth, p = solved.shape
+    n, _, p = solved.shape
     by_cov, by_rows, _, by_weights = (None if isinstance(part, SymbolicZero) else part for part in tangents)
     by_rows = jnp.zeros_like(solved) if by_rows is None else by_rows
     change = jax.tree.map(jnp.zeros_like, found)
     moved: Any = 0
     if by_cov is not None:
+        moved = _times(solved, by_cov)
         if by_cov.shape[0] == 1:
-            moved = _dot(solved.reshape(n * depth, p), by_cov[0]).reshape(solved.shape)
             by_logdet = _dot(precision.reshape(n, p * p), by_cov.ravel())
             half = _dot(precision.reshape(n * p, p), by_cov[0]).reshape(precision.shape)
         else:
-            moved = _each_times(solved, by_cov)
             by_logdet = (precision * by_cov).sum((1, 2))
             half = _dot(precision, by_cov)
-        change = change._replace(precision=-_dot(half, precision), logdet=by_logdet)
+        by_diagonal = -(half * precision).sum(2)
+        change = change._replace(precision=-_dot(half, precision), logdet=by_logdet, diagonal=by_diagonal)
     if weights is not None and not (by_cov is None and by_weights is None):
         errors = (jnp.eye(p, dtype=solved.dtype) - _dot(precision, covs[0])) * ~observed[:, None]
         by_unknown: Any = 0 if by_cov is None else _sum_of_products(errors, weights, by_cov[0])
@@ -149,7 +149,8 @@ def _solve_observed_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
             by_unknown += _dot(by_weights, _dot(errors.mT, _dot(covs[0], errors)).reshape(n, p * p)).reshape(p, p)
         change = change._replace(unknown=by_unknown[None])
     by_distance = (solved * (2 * by_rows - moved)).sum(-1)
-    return found, change._replace(solved=_each_times(by_rows - moved, precision), distance=by_distance)
+    by_solved = _times(by_rows - moved, precision)
+    return found, change._replace(solved=by_solved, expected=moved + _times(by_solved, covs), distance=by_distance)
 
 
 def conditional_covs(covs: Float[Array, "B p p"], observed: Bool[Array, "n p"]) -> Float[Array, "n p p"]:
@@ -208,8 +209,11 @@ def _sum_of_products(errors: Array, weights: Array, move: Array) -> Float[Array,
     return jnp.einsum("nij,njk->ik", half, errors * weights[:, None, None], precision="highest")
 
 
-def _each_times(rows: Array, matrices: Array) -> Array:
-    """A single row's product is a sum, which XLA fuses with the work around it."""
+def _times(rows: Float[Array, "n depth p"], matrices: Float[Array, "#n p p"]) -> Float[Array, "n depth p"]:
+    """A single row's product with its own matrix is a sum, which XLA fuses with the work around it."""
+    n, depth, p = rows.shape
+    if len(matrices) == 1:
+        return _dot(rows.reshape(n * depth, p), matrices[0]).reshape(rows.shape)
     return (rows.mT * matrices).sum(1)[:, None] if rows.shape[1] == 1 else _dot(rows, matrices)
 
 
@@ -225,20 +229,29 @@ def _dense_in_lanes(covs: Array, rows: Array, observed: Array, weights: Array | 
         unknown = take(_dot(jnp.where(seen[0] | seen[1], 0, -found.triangle), weights), place)[None]
     distance = add_up((rows * found.rows).swapaxes(0, 1))
     solved = jnp.where(observed.T, found.rows, 0)
-    return Dense(precision.transpose(2, 0, 1), solved.transpose(2, 0, 1), distance.T, found.logdet, unknown)
+    expected = jnp.where(observed.T, rows, -found.rows)  # the product Σu would lose the digits that the sweep keeps
+    by_patterns = (part.transpose(2, 0, 1) for part in (precision, solved, expected))
+    diagonal = jnp.where(observed, take(found.triangle, np.diagonal(place)).T, 0)
+    return Dense._make([*by_patterns, distance.T, found.logdet, unknown, diagonal])
 
 
 def _dense_by_lapack(covs: Array, rows: Array, observed: Array, weights: Array | None) -> Dense:
     n, p = observed.shape
 
-    def one(rows: Array, observed: Array, own: Array | None) -> tuple[Any, ...]:
+    def one(rows: Array, observed: Array, own: Array | None) -> Dense:
         cov = covs[0] if own is None else own
         lower, whiten = by_lapack(_observed_part(cov, observed))
         whiten = whiten * observed
         unknown = None if weights is None else _complement(cov, observed, lower)
         logdet = 2 * jnp.log(jnp.diagonal(lower)).sum()
-        return _dot(whiten.T, whiten), _dot(_dot(rows, whiten.T), whiten), logdet, unknown
+        solved = _dot(_dot(rows, whiten.T), whiten)
+        expected = _dot(solved, cov)
+        expected += _dot(_dot(_dot(rows - expected, whiten.T), whiten), cov)  # refined, it is as near as substitution
+        return Dense(
+            _dot(whiten.T, whiten), solved, expected, (rows * solved).sum(1), logdet, unknown, (whiten**2).sum(0)
+        )
 
-    precision, solved, logdet, unknown = each_matrix(one, rows, observed, None if covs.shape[0] == 1 else covs)
-    unknown = None if weights is None else _dot(weights, unknown.reshape(n, p * p)).reshape(1, p, p)
-    return Dense(precision, solved, (rows * solved).sum(-1), logdet, unknown)
+    found = each_matrix(one, rows, observed, None if covs.shape[0] == 1 else covs)
+    if weights is None:
+        return found
+    return found._replace(unknown=_dot(weights, found.unknown.reshape(n, p * p)).reshape(1, p, p))

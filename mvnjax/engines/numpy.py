@@ -268,7 +268,10 @@ def solve_observed(covs: Array, rows: Array, observed: Array, weights: Array | N
     else:
         whitened = rows @ each.mT
         solved = whitened @ each
-    return Dense((whiten.mT @ whiten)[kind], solved, np.einsum("ndp,ndp->nd", whitened, whitened), logdet[kind], total)
+    expected = (solved.reshape(len(covs), solved.size // (len(covs) * p), p) @ covs).reshape(solved.shape)
+    distance = np.einsum("ndp,ndp->nd", whitened, whitened)
+    precision = (whiten.mT @ whiten)[kind]
+    return Dense(precision, solved, expected, distance, logdet[kind], total, precision.diagonal(0, 1, 2))
 
 
 def conditional_covs(covs: Array, observed: Array) -> Array:

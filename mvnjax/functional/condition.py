@@ -199,8 +199,8 @@ def _by_elimination(cov: Array, residual: Array, observed: Array, shares: Array)
 
     def of_strip(residual: Array, observed: Array, shares: Array) -> tuple[Array, Any]:
         found = xla.solve_observed(rho[None], (residual / sd)[:, None], observed, shares)
-        expected = jnp.where(observed, residual, dot(found.solved[:, 0], rho) * sd)
-        return expected + unless_singular(rho, found.precision)[:, None], found.unknown
+        expected = jnp.where(observed, residual, found.expected[:, 0] * sd)
+        return expected + unless_singular(rho, found)[:, None], found.unknown
 
     expected, unknown = in_strips(of_strip, residual, observed, shares)
     flaw = jnp.where(is_semidefinite(cov[None]), 0, np.nan).astype(cov.dtype)

@@ -109,7 +109,7 @@ def _with_matrix(cov: Array, design: Array, noise: Array, residual: Array, obser
     across = dot(cov, design.T)
     spread = dot(design, across) + noise
     found = xla.solve_observed(spread[None], jnp.vstack([residual, across])[None], observed[None])
-    gain = found.solved[0, 1:] + unless_singular(spread, found.precision)
+    gain = found.solved[0, 1:] + unless_singular(spread, found)
     left = jnp.eye(len(cov), dtype=cov.dtype) - dot(gain, design)
     after = dot(dot(left, cov), left.T) + dot(dot(gain, noise), gain.T)
     return _times(gain, residual), after, found.distance[0, 0] + found.logdet[0] + 0 * constant(gain[0, 0])

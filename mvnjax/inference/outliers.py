@@ -102,4 +102,4 @@ def _worst_cells(rho: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """With P = Σ_OO⁻¹, leaving out cell j lowers a row's distance by (Pr)_j² / P_jj."""
     observed = ~np.isnan(residuals)
     found = NUMPY.solve_observed(rho[None], np.nan_to_num(residuals)[:, None], observed)
-    return np.where(observed, found.solved[:, 0] ** 2 / found.precision.diagonal(0, 1, 2), -1).argmax(1)
+    return np.where(observed, found.solved[:, 0] ** 2 / found.diagonal, -1).argmax(1)

@@ -108,9 +108,9 @@ def _dense(engine: Engine, normal: Normal, block: Block, residual: Array, keep: 
         lower = normal.lower[..., None, :, :] if normal.lower.ndim > 2 else normal.lower
         precisions = found.precision.reshape(*normal.lower.shape[:-2], -1, p, p)
         cov = packed(engine.dot(lower.mT, engine.dot(precisions, lower))).mT
-    filled = xp.where(block.observed[:, None], residual, _times(normal.cov, found.solved.transpose(2, 1, 0)))
+    filled = xp.where(block.observed[:, None], residual, found.expected.transpose(2, 1, 0))
     if keep == "nothing" and normal.cov.ndim == 2:  # a caller's own matrix may be singular, as no estimate is
-        flaw = unless_singular(normal.cov, found.precision)
+        flaw = unless_singular(normal.cov, found)
         return Conditioned(filled + flaw, found.distance.T + flaw, found.logdet, None)
     return Conditioned(filled, found.distance.T, found.logdet, cov)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mvnjax.engines import engine_of
 from mvnjax.engines.arrays import constant, diagonal, diagonal_matrix, dot, namespace
+from mvnjax.engines.interface import Dense
 from mvnjax.engines.trees import Tree
 from mvnjax.engines.types import Array, Bool, Float
 from mvnjax.likelihood.factored import beyond_rounding
@@ -44,16 +45,13 @@ def as_matrix(cov: Covariance) -> Float[Array, "... p p"]:
 def solve_rows(cov: Float[Array, "... p p"], residual: Float[Array, "n p"], observed: Bool[Array, "n p"]) -> Solved:
     """By the dense form. `residual` is 0 in the missing cells. The matrix is symmetric, and (p, p) or (n, p, p)."""
     found = engine_of(cov, residual).solve_observed(cov[None] if cov.ndim == 2 else cov, residual[:, None], observed)
-    flaw = unless_singular(cov, found.precision)
-    solved = found.solved[:, 0]
-    expected = dot(solved, cov) if cov.ndim == 2 else (solved[..., None] * cov).sum(1)
-    return Solved(expected + flaw[:, None], found.distance[:, 0] + flaw, found.logdet)
+    flaw = unless_singular(cov, found)
+    return Solved(found.expected[:, 0] + flaw[:, None], found.distance[:, 0] + flaw, found.logdet)
 
 
-def unless_singular(cov: Float[Array, "... p p"], precision: Float[Array, "n p p"]) -> Float[Array, " n"]:
+def unless_singular(cov: Float[Array, "... p p"], found: Dense) -> Float[Array, " n"]:
     """0, or NaN where the observed part is singular to rounding, so that its inverse has no digits."""
-    cov, precision = constant((cov, precision))
-    inflation = (diagonal(precision) * diagonal(cov)).max(-1)
+    inflation = constant(found.diagonal * diagonal(cov)).max(-1)
     return namespace(inflation).where(inflation < 0.25 / np.finfo(cov.dtype).eps, 0, np.nan).astype(cov.dtype)
 
 

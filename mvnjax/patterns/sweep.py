@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mvnjax.engines import Engine
-from mvnjax.engines.interface import Inverted
 from mvnjax.engines.packing import SAFE_PRODUCT, packing
 from mvnjax.engines.types import Array, Float, Int
 
@@ -70,7 +69,8 @@ class Sweep(NamedTuple):
         places = np.concatenate([in_matrix + 1, in_rows + 1, ends])
         return cls(numbers, entries, cells, weights.take(owners), owners, start, places, steps)
 
-    def solve(self, engine: Engine, matrix: Array, vectors: Array) -> Inverted:
+    def solve(self, engine: Engine, matrix: Array, vectors: Array) -> tuple[Array, Array, Array]:
+        """Each part is flat, in the order of `entries`, `cells` and `numbers`."""
         n_entries, n_given = len(self.entries), len(self.places) - len(self.numbers)
         vector = self.start.copy()
         vector[self.places[:n_entries]] = matrix.take(self.entries)
@@ -81,7 +81,7 @@ class Sweep(NamedTuple):
             change *= operands[0]
             np.subtract(operands[2], change, out=vector[1 : len(change) + 1])
         found = -vector.take(self.places)
-        return Inverted(found[:n_entries], found[n_entries:n_given], np.log(found[n_given:]))
+        return found[:n_entries], found[n_entries:n_given], np.log(found[n_given:])
 
     def put_rows(self, engine: Engine, target: Array, rows: Array) -> Array:
         flat = np.asarray(target).ravel()

@@ -61,11 +61,10 @@ def program(how):
     return blocks if how == "matrix" else jax.jit(blocks)
 
 
-@pytest.mark.parametrize("inflation", [10, 400, 1e4])
-@pytest.mark.parametrize("form", [pytest.param(form, marks=[pytest.mark.slow] * (form not in QUICK)) for form in FORMS])
-def test_the_blocks_keep_the_digits_of_cholesky_factors(form, inflation):
+def multiples(form, inflation, seed):
+    """Our errors over those of the code by hand."""
     n, p, k, how = FORMS[form]
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     loadings = rng.standard_normal((p, k))
     loadings = (loadings / np.linalg.norm(loadings, axis=1, keepdims=True)).astype("f4")
     low_rank = mvnjax.LowRank(loadings, np.full(p, 1 / inflation, "f4"))
@@ -79,10 +78,20 @@ def test_the_blocks_keep_the_digits_of_cholesky_factors(form, inflation):
     truth = by_hand(cov, x, np.float64)
     ours, theirs = errors((*found, step), truth, cov), errors(by_hand(cov, x, np.float32), truth, cov)
     assert all(part.dtype == np.float32 for part in (*found, step))
-    assert {
-        name: round(ours[name] / theirs[name], 1) for name in ours if not ours[name] < MULTIPLE * theirs[name]
-    } == {}
     np.testing.assert_allclose(variance, np.diagonal(truth[2], 0, 1, 2), MULTIPLE * theirs["cov"])
+    return {name: ours[name] / theirs[name] for name in ours}
+
+
+@pytest.mark.parametrize("inflation", [10, 400, 1e4])
+@pytest.mark.parametrize("form", [pytest.param(form, marks=[pytest.mark.slow] * (form not in QUICK)) for form in FORMS])
+def test_the_blocks_keep_the_digits_of_cholesky_factors(form, inflation):
+    assert {name: ratio for name, ratio in multiples(form, inflation, 0).items() if not ratio < MULTIPLE} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["dense", "each row's own", "by LAPACK"])
+def test_filled_cells_are_mostly_as_near_as_by_hand(form):
+    assert np.median([multiples(form, 1e4, seed)["mean"] for seed in range(21)]) < 1.5
 
 
 @pytest.mark.parametrize("jitter", [1, 1e-3, 1e-6])
