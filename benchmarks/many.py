@@ -2,7 +2,8 @@
 
     python benchmarks/many.py [--rounds N] [--only TEXT] [--memory]
 
-It is timed beside a loop over `mlest`, on at most 200 of the tables, and beside the bare fit by `fit_batch`.
+It is timed beside a loop over `mlest`, on at most 200 of the tables, and beside the bare fit by `fit_batch`,
+which is also timed on one thread.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from functools import partial
 import numpy as np
 import workloads
 from measure import duration, in_turn, machine, markdown
+from threadpoolctl import threadpool_limits
 
 import mvnjax
 
@@ -31,6 +33,11 @@ def in_a_loop(tables: np.ndarray) -> None:
         with suppress(mvnjax.ValidationError):
             fit = mvnjax.mlest(x)
             fit.standard_errors(), mvnjax.little_mcar_test(x), fit.impute()
+
+
+def on_one_thread(tables: np.ndarray) -> None:
+    with threadpool_limits(1):
+        mvnjax.fit_batch(tables)
 
 
 def staircase(count: int, n: int, p: int) -> np.ndarray:
@@ -79,10 +86,12 @@ def main() -> None:
             continue
         some = tables[:LOOPED]
         calls = partial(together, tables), partial(in_a_loop, some), partial(mvnjax.fit_batch, tables)
-        whole, loop, bare = in_turn(*calls, rounds=options.rounds)
+        whole, loop, bare, serial = in_turn(*calls, partial(on_one_thread, tables), rounds=options.rounds)
         rows.append([name, duration(whole), f"{loop * len(tables) / len(some) / whole:.3g}x", f"{whole / bare:.2g}"])
+        rows[-1].append(f"{serial / bare:.2f}x")
         rows[-1] += [f"{peak_megabytes(tables):.0f} MB, {tables.nbytes / 1e6:.0f} MB"] if options.memory else []
     header = ["tables x rows x columns", "`mlest_batch`", "quicker than the loop", "in fits by `fit_batch`"]
+    header.append("its gain from threads")
     print(machine(), markdown(header + ["peak, tables"] * options.memory, rows), sep="\n\n")
 
 

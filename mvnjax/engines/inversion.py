@@ -238,7 +238,7 @@ def _dense_in_lanes(covs: Array, rows: Array, observed: Array, weights: Array | 
 def _dense_by_lapack(covs: Array, rows: Array, observed: Array, weights: Array | None) -> Dense:
     n, p = observed.shape
 
-    def one(rows: Array, observed: Array, own: Array | None) -> Dense:
+    def one(rows: Array, observed: Array, own: Array | None) -> tuple[Any, ...]:
         cov = covs[0] if own is None else own
         lower, whiten = by_lapack(_observed_part(cov, observed))
         whiten = whiten * observed
@@ -247,11 +247,9 @@ def _dense_by_lapack(covs: Array, rows: Array, observed: Array, weights: Array |
         solved = _dot(_dot(rows, whiten.T), whiten)
         expected = _dot(solved, cov)
         expected += _dot(_dot(_dot(rows - expected, whiten.T), whiten), cov)  # refined, it is as near as substitution
-        return Dense(
-            _dot(whiten.T, whiten), solved, expected, (rows * solved).sum(1), logdet, unknown, (whiten**2).sum(0)
-        )
+        return _dot(whiten.T, whiten), solved, expected, logdet, unknown, (whiten**2).sum(0)
 
-    found = each_matrix(one, rows, observed, None if covs.shape[0] == 1 else covs)
-    if weights is None:
-        return found
-    return found._replace(unknown=_dot(weights, found.unknown.reshape(n, p * p)).reshape(1, p, p))
+    own = None if covs.shape[0] == 1 else covs
+    precision, solved, expected, logdet, unknown, diagonal = each_matrix(one, rows, observed, own)
+    unknown = None if weights is None else _dot(weights, unknown.reshape(n, p * p)).reshape(1, p, p)
+    return Dense(precision, solved, expected, (rows * solved).sum(-1), logdet, unknown, diagonal)
