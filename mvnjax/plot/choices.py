@@ -47,7 +47,7 @@ def places_of(positions: Any, shown: Sequence[str], variables: Sequence[str]) ->
     """By each variable's number among those that are shown."""
     if positions is None:
         return {}
-    places = np.empty(0)
+    places: np.ndarray = np.empty(0)
     with suppress(TypeError, ValueError):
         places = np.array([*positions.values(), (0, 0)], float) if isinstance(positions, Mapping) else places
     if places.shape[1:] != (2,) or not (abs(places) < 1e6).all():

@@ -136,6 +136,6 @@ def start_covariance(values: Array, observed: Array, weights: Array, eps: float 
     cov = ratio(dot(values.T * weights, values) - ratio(sums * sums.T, counts), counts - 1)
     cov = xp.where(counts > 2 - 1e-9, cov, np.eye(len(cov), dtype=bool))
     # One table at a time under vmap, because batched LAPACK calls can deadlock.
-    roots, vectors = (np.linalg.eigh if xp is np else singly_on_a_cpu(lambda a: tuple(jnp.linalg.eigh(a))))(cov)
+    roots, vectors = np.linalg.eigh(cov) if xp is np else singly_on_a_cpu(lambda a: tuple(jnp.linalg.eigh(a)))(cov)
     floor = eps * xp.where(roots > 0, roots, np.inf).min()
     return xp.where(roots[0] < floor, dot(vectors * xp.maximum(roots, floor), vectors.T), cov)

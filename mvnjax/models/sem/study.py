@@ -60,7 +60,7 @@ class Study:
         notes = recipe.doubts(data)
         if classes is not None:
             notes += about_labels(levels, np.bincount(classes[classes >= 0]), "group")
-            if count := (classes < 0).sum():
+            if count := int((classes < 0).sum()):
                 notes.append(MVNWarning(f"Left out {counted(count, 'row')} with no group."))
                 weights = as_weights(np.where(classes < 0, 0, 1 if weights is None else weights), n)
         sample = Sample.of_rows(rows, weights, classes, len(levels) or 1)
