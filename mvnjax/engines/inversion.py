@@ -223,16 +223,15 @@ def _dense_in_lanes(covs: Array, rows: Array, observed: Array, weights: Array | 
     rows = rows.transpose(1, 2, 0)
     found = in_lanes(_triangles(covs, n), rows, observed.T, p, is_standardised=weights is not None)
     seen = take(observed.T, row), take(observed.T, column)
-    precision = take(jnp.where(seen[0] & seen[1], found.triangle, 0), place)
+    precision = take(jnp.where(seen[0] & seen[1], found.triangle, 0), place).transpose(2, 0, 1)
     unknown = None
     if weights is not None:
         unknown = take(_dot(jnp.where(seen[0] | seen[1], 0, -found.triangle), weights), place)[None]
     distance = add_up((rows * found.rows).swapaxes(0, 1))
-    solved = jnp.where(observed.T, found.rows, 0)
-    expected = jnp.where(observed.T, rows, -found.rows)  # the product Σu would lose the digits that the sweep keeps
-    by_patterns = (part.transpose(2, 0, 1) for part in (precision, solved, expected))
-    diagonal = jnp.where(observed, take(found.triangle, np.diagonal(place)).T, 0)
-    return Dense._make([*by_patterns, distance.T, found.logdet, unknown, diagonal])
+    solved = jnp.where(observed.T, found.rows, 0).transpose(2, 0, 1)
+    # The product Σu would lose the digits that the sweep keeps.
+    expected = jnp.where(observed.T, rows, -found.rows).transpose(2, 0, 1)
+    return Dense(precision, solved, expected, distance.T, found.logdet, unknown, precision.diagonal(0, 1, 2))
 
 
 def _dense_by_lapack(covs: Array, rows: Array, observed: Array, weights: Array | None) -> Dense:

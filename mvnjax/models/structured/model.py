@@ -185,7 +185,7 @@ class RowProblem(StructuredProblem):
         shares = rows.weights / self.weight
         slopes = Implied(shares[:, None] * solved, shares[:, None, None] * (outer(solved) - found.precision) / 2)
         loglik = -dot(rows.weights, found.distance[:, 0] + found.logdet) / 2
-        inflation = (diagonal(found.precision) * xp.maximum(diagonal(moments.cov), 1e-8)).max(initial=1)
+        inflation = (found.diagonal * xp.maximum(diagonal(moments.cov), 1e-8)).max(initial=1)
         products = products_over_rows(rows, moments, self.jacobian(theta))
         return Scored(loglik, inflation, products.gradient / self.weight, products.expected / self.weight, slopes)
 
